@@ -1,0 +1,1 @@
+//! The semaphore table and notify list behind the `gopark` crate.

@@ -1,0 +1,1 @@
+//! Go's `sync`, `context` and `x/sync` packages behind the `gopark` crate.

@@ -1,0 +1,1 @@
+//! Watchdogs and child processes for gopark's own tests.
