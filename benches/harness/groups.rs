@@ -1,0 +1,82 @@
+//! The tables of the report, and which rows each one has.
+
+use gopark_benches::Row::{self, *};
+
+/// The rows of the geometric mean, and then one that stands beside it.
+const THROUGHPUT: &[Row] = &[
+    Spawn, Skynet, Yield, PingPong, Mpmc, Select, Mutex, MutexPark, RwMutex, Cond, Map, Pool,
+    Context, Timers, Echo, MapNewKeys,
+];
+
+/// The rows that the geometric mean and the per-row targets cover.
+pub const HEADLINE: &[Row] = THROUGHPUT.split_last().unwrap().1;
+
+/// One table.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Group {
+    Throughput,
+    Programs,
+    Memory,
+    Latency,
+    Scale,
+    Procs,
+    Tracing,
+    Http,
+}
+
+impl Group {
+    pub const ALL: &[Group] = &[
+        Group::Throughput,
+        Group::Programs,
+        Group::Memory,
+        Group::Latency,
+        Group::Scale,
+        Group::Procs,
+        Group::Tracing,
+        Group::Http,
+    ];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Group::Throughput => "throughput",
+            Group::Programs => "programs",
+            Group::Memory => "memory",
+            Group::Latency => "latency",
+            Group::Scale => "scale",
+            Group::Procs => "procs",
+            Group::Tracing => "tracing",
+            Group::Http => "http",
+        }
+    }
+
+    pub fn rows(self) -> &'static [Row] {
+        match self {
+            Group::Throughput => THROUGHPUT,
+            Group::Programs => &[Pipeline, Chat, Cache],
+            Group::Memory => &[Parked, Unstarted],
+            Group::Latency => &[ShortSleep, BusySleep, Idle],
+            Group::Scale => &[
+                Spawn, Skynet, Yield, Mpmc, Mutex, MutexPark, RwMutex, Timers, Echo,
+            ],
+            Group::Procs => HEADLINE,
+            Group::Tracing => &[Spawn, Yield, PingPong, MutexPark, Cond],
+            Group::Http => &[Http],
+        }
+    }
+
+    /// Fewer where runs are long or many, so that the whole report takes minutes.
+    pub fn usual_runs(self) -> usize {
+        match self {
+            Group::Throughput | Group::Programs | Group::Tracing => 5,
+            Group::Memory | Group::Latency | Group::Scale | Group::Procs | Group::Http => 3,
+        }
+    }
+
+    /// The first group that has `row`.
+    pub fn home(row: Row) -> Group {
+        *Group::ALL
+            .iter()
+            .find(|group| group.rows().contains(&row))
+            .expect("every row has a group")
+    }
+}

@@ -1,0 +1,102 @@
+//! gopark's targets, and the tally of those that a report meets and misses.
+
+use crate::table::number;
+use std::fmt;
+
+/// The geometric mean of gopark's time over Go's.
+pub const MEAN_OF_GO: f64 = 0.6;
+/// gopark's time over Go's in any one row.
+pub const ROW_OF_GO: f64 = 1.15;
+/// Time per operation with ten times the tasks, over that with the usual number.
+pub const GROWTH: f64 = 2.0;
+/// What trace hooks add while nothing records.
+pub const TRACE_OFF_PERCENT: f64 = 2.0;
+pub const PARKED_BYTES: f64 = 5120.0;
+pub const UNSTARTED_BYTES: f64 = 256.0;
+pub const RETAINED_PERCENT: f64 = 15.0;
+pub const SHORT_SLEEP_MICROS: f64 = 200.0;
+pub const BUSY_SLEEP_OF_GO: f64 = 0.5;
+pub const IDLE_CPU_PERCENT: f64 = 0.1;
+
+#[derive(Default)]
+pub struct Verdict {
+    checked: usize,
+    missed: Vec<String>,
+    /// The gopark runs that gave no figure.
+    failures: Vec<String>,
+}
+
+impl Verdict {
+    /// Checks `value` against its limit, if both were measured.
+    pub fn at_most(&mut self, what: &str, value: Option<f64>, limit: Option<f64>) {
+        let Some((value, limit)) = value.zip(limit) else {
+            return;
+        };
+        self.checked += 1;
+        if value > limit {
+            self.missed
+                .push(format!("{what}: {}, over {}", number(value), number(limit)));
+        }
+    }
+
+    pub fn fail(&mut self, what: String) {
+        if !self.failures.contains(&what) {
+            self.failures.push(what);
+        }
+    }
+
+    pub fn has_failures(&self) -> bool {
+        !self.failures.is_empty()
+    }
+}
+
+impl fmt::Display for Verdict {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let met = self.checked - self.missed.len();
+        writeln!(
+            f,
+            "## Targets\n\n{met} met of the {} that this run could check.",
+            self.checked
+        )?;
+        for (title, items) in [
+            ("Missed", &self.missed),
+            ("gopark gave no figure", &self.failures),
+        ] {
+            if !items.is_empty() {
+                writeln!(f, "\n{title}:\n")?;
+                items.iter().try_for_each(|item| writeln!(f, "- {item}"))?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The geometric mean of `ratios`, unless there are none.
+pub fn geometric_mean(ratios: &[f64]) -> Option<f64> {
+    let logs: f64 = ratios.iter().map(|ratio| ratio.ln()).sum();
+    (!ratios.is_empty()).then(|| (logs / ratios.len() as f64).exp())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_target_without_a_figure_is_neither_met_nor_missed() {
+        let mut verdict = Verdict::default();
+        verdict.at_most("met", Some(1.0), Some(1.0));
+        verdict.at_most("slow", Some(2.0), Some(1.0));
+        verdict.at_most("absent", None, Some(1.0));
+        let text = verdict.to_string();
+        assert!(
+            text.contains("1 met of the 2") && text.contains("- slow: 2.00, over 1.00"),
+            "{text}"
+        );
+    }
+
+    #[test]
+    fn the_mean_is_geometric() {
+        assert!((geometric_mean(&[0.125, 2.0]).unwrap() - 0.5).abs() < 1e-9);
+        assert_eq!(geometric_mean(&[]), None);
+    }
+}
