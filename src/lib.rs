@@ -1,1 +1,28 @@
 //! Goroutines for Rust.
+
+pub use gopark_runtime::{
+    Chan, Dump, GoroutineInfo, GoroutineState, Handle, JoinHandle, OnPanic, OsThreadLock, Receiver,
+    Runtime, RuntimeBuilder, Scope, ScopedJoinHandle, Select, Sender, SpawnError, Stats,
+    TryRecvError, TrySendError, WaitReason, block_on, blocking, defer, go, goroutine_local,
+    lock_os_thread, num_goroutines, num_procs, scope, select, spawn, yield_now,
+};
+
+/// Iterators over channels, and what can stand for a channel in a select.
+pub mod chan {
+    pub use gopark_runtime::chan::{IntoIter, Iter, RecvOperand, SendOperand};
+}
+
+/// Names, ids, stack sizes and local variables of goroutines.
+pub mod goroutine {
+    pub use gopark_runtime::goroutine::{AccessError, Builder, Id, LocalKey, id, name, try_id};
+}
+
+/// Deterministic tests: one thread, a virtual clock and a seeded scheduler.
+pub mod synctest {
+    pub use gopark_runtime::synctest::{explore, run, wait};
+}
+
+/// The clock, sleeping and timers.
+pub mod time {
+    pub use gopark_runtime::time::{now, sleep};
+}

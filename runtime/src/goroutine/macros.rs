@@ -1,0 +1,122 @@
+//! Go's `go` and `defer` statements.
+
+/// Starts a goroutine, and returns its [`JoinHandle`](crate::JoinHandle). Never parks.
+///
+/// | Form | Meaning |
+/// | --- | --- |
+/// | `go!(closure)` | Runs the closure. |
+/// | `go!([a, b] closure)` | Clones `a` and `b` for the closure first. |
+/// | `go!(f(x, y))`, `go!(v.f(x))` | As in Go, the caller evaluates the function or receiver and the arguments, and the goroutine makes the call. |
+///
+/// ```
+/// use gopark::{Chan, go};
+///
+/// fn square(n: u32, results: Chan<u32>) {
+///     results.send(n * n);
+/// }
+///
+/// # gopark::synctest::run(|| {
+/// let results = Chan::new(0);
+/// go!(square(3, results.clone()));
+/// go!([results] move || results.send(16));
+/// assert_eq!(results.iter().take(2).sum::<u32>(), 25);
+/// # });
+/// ```
+///
+/// # Panics
+/// Outside a goroutine. There, use [`Handle::spawn`](crate::Handle::spawn).
+#[macro_export]
+macro_rules! go {
+    ([$($name:ident),* $(,)?] $($rest:tt)+) => {{
+        $(
+            #[allow(unused_mut)]
+            let mut $name = $name.clone();
+        )*
+        $crate::go!($($rest)+)
+    }};
+    (move $($closure:tt)+) => { $crate::spawn(move $($closure)+) };
+    (|| $($body:tt)+) => { $crate::spawn(|| $($body)+) };
+    (| $($closure:tt)+) => { $crate::spawn(| $($closure)+) };
+    ($first:tt $($rest:tt)*) => { $crate::__go_call!(@split [$first] $($rest)*) };
+    () => { ::core::compile_error!("go! needs a closure or a call, as in `go!(|| work())` or `go!(work(1))`") };
+}
+
+/// Finds the argument list at the end of a call, and binds each argument to a name of its own.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __go_call {
+    (@split [$($receiver:tt)+] . $method:ident $(::<$($type:ty),*>)? ($($arguments:tt)*)) => {
+        $crate::__go_call!(@method [$($receiver)+] [$method $(::<$($type),*>)?] $($arguments)*)
+    };
+    (@split [$($name:tt)+] ! $input:tt) => { $crate::spawn(move || $($name)+ ! $input) };
+    (@split [$($callee:tt)+] ($($arguments:tt)*)) => {{
+        #[allow(unused_mut)]
+        let mut callee = $($callee)+;
+        $crate::__go_call!(@bind [callee] [] $($arguments)*)
+    }};
+    (@split [$($seen:tt)+] $next:tt $($rest:tt)*) => {
+        $crate::__go_call!(@split [$($seen)+ $next] $($rest)*)
+    };
+    (@split [$($closure:tt)+]) => { $crate::spawn($($closure)+) };
+
+    // A plain name has nothing to evaluate, and may be a static, which cannot be moved.
+    (@method [$($name:ident)::+] [$($method:tt)+] $($arguments:tt)*) => {
+        $crate::__go_call!(@bind [$($name)::+.$($method)+] [] $($arguments)*)
+    };
+    (@method [$($receiver:tt)+] [$($method:tt)+] $($arguments:tt)*) => {{
+        #[allow(unused_mut)]
+        let mut receiver = $($receiver)+;
+        $crate::__go_call!(@bind [receiver.$($method)+] [] $($arguments)*)
+    }};
+
+    (@bind [$($callee:tt)+] [$($bound:ident)*]) => {
+        $crate::spawn(move || $($callee)+($($bound),*))
+    };
+    (@bind $callee:tt [$($bound:ident)*] $value:expr $(, $($rest:tt)*)?) => {{
+        let argument = $value;
+        $crate::__go_call!(@bind $callee [$($bound)* argument] $($($rest)*)?)
+    }};
+}
+
+/// Runs statements at the end of the enclosing block, also when it is left by a panic.
+///
+/// Several run in reverse order, as in Go. Unlike Go's, they run at the end of the block and not
+/// of the function, and evaluate nothing until then. It parks only if the statements do.
+///
+/// ```
+/// use std::cell::RefCell;
+///
+/// let log = RefCell::new(Vec::new());
+/// {
+///     gopark::defer!(log.borrow_mut().push("last"));
+///     gopark::defer!(log.borrow_mut().push("second"));
+///     log.borrow_mut().push("first");
+/// }
+/// assert_eq!(*log.borrow(), ["first", "second", "last"]);
+/// ```
+#[macro_export]
+macro_rules! defer {
+    ($($statements:tt)*) => {
+        let _deferred = $crate::plumbing::Defer(::core::option::Option::Some(|| {
+            let _ = { $($statements)* };
+        }));
+    };
+}
+
+/// Calls its closure when it is dropped.
+pub struct Defer<F: FnOnce()>(pub Option<F>);
+
+impl<F: FnOnce()> Drop for Defer<F> {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some(f) = self.0.take() {
+            f();
+        }
+    }
+}
+
+impl<F: FnOnce()> std::fmt::Debug for Defer<F> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Defer").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,354 @@
+//! Starting a goroutine, and the frame at the bottom of its stack.
+
+use std::panic::{AssertUnwindSafe, Location, catch_unwind};
+use std::sync::Weak;
+
+use super::failure::{self, Failure, Outcome, Payload, contain_panic};
+use super::join::JoinHandle;
+use super::{local, no_runtime};
+use crate::record::{Birth, Entry, Extras, Goroutine, Record, Site, arena};
+use crate::runtime::SpawnError;
+use crate::sched::machine::{self, Machine};
+use crate::sched::proc::Counter;
+use crate::sched::{self, Shared};
+use crate::stack::{OutOfStacks, StackSize};
+use crate::trace::{self, Event};
+
+/// Runs `f` in a new goroutine of the caller's runtime. Never parks.
+///
+/// [`go!`](crate::go) is shorter. Dropping the handle lets the goroutine run on by itself.
+///
+/// ```
+/// # gopark::synctest::run(|| {
+/// let answer = gopark::spawn(|| 6 * 7);
+/// assert_eq!(answer.join().unwrap(), 42);
+/// # });
+/// ```
+///
+/// # Panics
+/// Outside a goroutine. There, use [`Handle::spawn`](crate::Handle::spawn).
+#[inline]
+#[track_caller]
+pub fn spawn<F, T>(f: F) -> JoinHandle<T>
+where
+    F: FnOnce() -> T + Send + 'static,
+    T: Send + 'static,
+{
+    Builder::new().spawn(f)
+}
+
+/// Sets a goroutine's name or stack size before spawning it.
+///
+/// ```
+/// # gopark::synctest::run(|| {
+/// use gopark::goroutine;
+///
+/// let parser = goroutine::Builder::new().name("parser").stack_size(4 << 20);
+/// let name = parser.spawn(goroutine::name).join().unwrap();
+/// assert_eq!(name.as_deref(), Some("parser"));
+/// # });
+/// ```
+#[derive(Clone, Debug, Default)]
+#[must_use = "it starts nothing until `spawn` is called"]
+pub struct Builder {
+    name: Option<String>,
+    stack_size: Option<StackSize>,
+}
+
+impl Builder {
+    /// No name, and the runtime's stack size. Never parks.
+    #[inline]
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// The name to show in dumps, traces and reports. Never parks.
+    pub fn name(mut self, name: impl Into<String>) -> Self {
+        self.name = Some(name.into());
+        self
+    }
+
+    /// The size of the stack in bytes, which is rounded up to whole pages. Only the pages that
+    /// the goroutine touches take memory. Never parks.
+    ///
+    /// # Panics
+    /// If it is under 64 KiB or over 1 GiB.
+    #[track_caller]
+    pub fn stack_size(mut self, bytes: usize) -> Self {
+        match StackSize::new(bytes) {
+            Ok(size) => self.stack_size = Some(size),
+            Err(error) => panic!("{error}"),
+        }
+        self
+    }
+
+    /// As [`spawn`], with these settings. Never parks.
+    #[inline]
+    #[track_caller]
+    pub fn spawn<F, T>(self, f: F) -> JoinHandle<T>
+    where
+        F: FnOnce() -> T + Send + 'static,
+        T: Send + 'static,
+    {
+        let spawn = self.at(Location::caller());
+        // SAFETY: `F` and `T` are `'static`.
+        let spawned =
+            machine::with(|machine| Some(unsafe { spawn_here(machine?, spawn, f, Unscoped) }));
+        let Some(handle) = spawned else {
+            no_runtime("go! or spawn")
+        };
+        sched::switch_point();
+        handle
+    }
+
+    #[inline]
+    pub(super) fn at(self, site: Site) -> Spawn {
+        let Self { name, stack_size } = self;
+        let extras = (name.is_some() || stack_size.is_some()).then(|| {
+            Box::new(Extras {
+                name,
+                stack_size,
+                ..Extras::default()
+            })
+        });
+        Spawn { site, extras }
+    }
+}
+
+/// How to spawn a goroutine.
+pub(crate) struct Spawn {
+    site: Site,
+    extras: Option<Box<Extras>>,
+}
+
+impl Spawn {
+    pub(crate) fn at(site: Site) -> Self {
+        Builder::new().at(site)
+    }
+
+    /// The goroutine of a `run`.
+    pub(crate) fn main(site: Site) -> Self {
+        let builder = Builder {
+            name: Some("main".into()),
+            stack_size: Some(StackSize::MAIN),
+        };
+        builder.at(site)
+    }
+
+    #[inline]
+    fn birth(mut self, runtime: &Shared, serial: u64, entry: Entry) -> Birth<'_> {
+        trace::spans::inherit(&mut self.extras);
+        Birth {
+            runtime,
+            serial,
+            site: self.site,
+            extras: self.extras,
+            entry,
+        }
+    }
+}
+
+/// Answers for a goroutine's failure. It is dropped once the goroutine is through with everything
+/// that its closure and its result borrow.
+pub(super) trait Overseer: Send {
+    fn on_failure(&self, payload: Payload, record: &Record, runtime: &Shared) -> Box<Failure>;
+}
+
+struct Unscoped;
+
+impl Overseer for Unscoped {
+    fn on_failure(&self, payload: Payload, record: &Record, runtime: &Shared) -> Box<Failure> {
+        Failure::loud(payload, record, runtime)
+    }
+}
+
+/// Spawns on `runtime`, from whatever thread.
+pub(crate) fn spawn_on<F, T>(
+    runtime: &Shared,
+    spawn: Spawn,
+    f: F,
+) -> Result<JoinHandle<T>, SpawnError>
+where
+    F: FnOnce() -> T + Send + 'static,
+    T: Send + 'static,
+{
+    // SAFETY: `F` and `T` are `'static`.
+    unsafe { spawn_overseen(runtime, spawn, f, Unscoped) }
+}
+
+/// Spawns from a thread that is not one of the runtime's workers, even if it is closing.
+pub(crate) fn spawn_outside<F, T>(runtime: &Shared, spawn: Spawn, f: F) -> JoinHandle<T>
+where
+    F: FnOnce() -> T + Send + 'static,
+    T: Send + 'static,
+{
+    let (goroutine, handle) = create_stray(runtime, spawn, f, Unscoped);
+    runtime.inject(goroutine);
+    handle
+}
+
+/// # Safety
+/// What `F` and `T` borrow must last until `overseer` is dropped.
+pub(super) unsafe fn spawn_overseen<F, T, O>(
+    runtime: &Shared,
+    spawn: Spawn,
+    f: F,
+    overseer: O,
+) -> Result<JoinHandle<T>, SpawnError>
+where
+    F: FnOnce() -> T + Send,
+    T: Send,
+    O: Overseer,
+{
+    machine::with(
+        |machine| match machine.filter(|machine| machine.serves(runtime)) {
+            // SAFETY: by the caller's promise.
+            Some(machine) => Ok(unsafe { spawn_here(machine, spawn, f, overseer) }),
+            None if runtime.admit() => {
+                let (goroutine, handle) = create_stray(runtime, spawn, f, overseer);
+                runtime.inject(goroutine);
+                runtime.admitted();
+                Ok(handle)
+            }
+            // Dropped by the caller, as destructors may park.
+            None => Err((f, overseer)),
+        },
+    )
+    .map_err(|_| SpawnError::ShutDown)
+}
+
+/// # Safety
+/// As for `spawn_overseen`.
+#[inline]
+unsafe fn spawn_here<F, T, O>(machine: &Machine, spawn: Spawn, f: F, overseer: O) -> JoinHandle<T>
+where
+    F: FnOnce() -> T + Send,
+    T: Send,
+    O: Overseer,
+{
+    let (free, serial) = reserve(machine);
+    let birth = spawn.birth(&machine.shared, serial, entry::<F, T, O>);
+    let (goroutine, claim) = Goroutine::new(free, birth, (f, overseer));
+    launch(machine, goroutine);
+    // SAFETY: that `entry` finishes with an `Outcome<T>`.
+    unsafe { JoinHandle::new(claim, machine.shared.number) }
+}
+
+fn create_stray<F, T, O>(
+    runtime: &Shared,
+    spawn: Spawn,
+    f: F,
+    overseer: O,
+) -> (Goroutine, JoinHandle<T>)
+where
+    F: FnOnce() -> T + Send,
+    T: Send,
+    O: Overseer,
+{
+    let (free, serial) = reserve_stray(runtime);
+    let birth = spawn.birth(runtime, serial, entry::<F, T, O>);
+    let (goroutine, claim) = Goroutine::new(free, birth, (f, overseer));
+    trace::emit(runtime, || Event::Spawn {
+        goroutine: &goroutine,
+    });
+    // SAFETY: that `entry` finishes with an `Outcome<T>`.
+    (goroutine, unsafe { JoinHandle::new(claim, runtime.number) })
+}
+
+fn reserve(machine: &Machine) -> (arena::Free, u64) {
+    let Some(mut proc) = machine.try_proc() else {
+        return reserve_stray(&machine.shared);
+    };
+    proc.count(Counter::Spawned);
+    (proc.records.take(), proc.next_serial(&machine.shared))
+}
+
+#[cold]
+fn reserve_stray(runtime: &Shared) -> (arena::Free, u64) {
+    runtime.count_stray(Counter::Spawned);
+    (arena::take_common(), runtime.take_serials(1).start)
+}
+
+/// Never inlined, because a growing queue uses crossbeam-epoch's thread-locals.
+#[inline(never)]
+fn launch(machine: &Machine, goroutine: Goroutine) {
+    trace::emit(&machine.shared, || Event::Spawn {
+        goroutine: &goroutine,
+    });
+    machine.enqueue(goroutine);
+}
+
+/// # Safety
+/// As for [`Entry`], and the payload must hold an `(F, O)`.
+unsafe fn entry<F, T, O>(record: &Record, runtime: &Shared, no_stack: Option<&OutOfStacks>)
+where
+    F: FnOnce() -> T,
+    O: Overseer,
+{
+    // SAFETY: by the caller's promise.
+    let (f, overseer) = unsafe { record.payload().take::<(F, O)>() };
+    let fail = |payload| overseer.on_failure(payload, record, runtime);
+    let mut outcome: Outcome<T> = if no_stack.is_some() || runtime.is_closing() {
+        contain_panic(|| drop(f));
+        Err(match no_stack {
+            Some(error) => fail(Box::new(error.to_string())),
+            None => Failure::quiet(failure::shut_down()),
+        })
+    } else {
+        catch_unwind(AssertUnwindSafe(f)).map_err(fail)
+    };
+    if let Some(payload) = local::destroy(record) {
+        match outcome {
+            Ok(value) => {
+                contain_panic(|| drop(value));
+                outcome = Err(fail(payload));
+            }
+            Err(_) => failure::discard(payload),
+        }
+    }
+
+    machine::if_worker(|machine| machine.count(Counter::Finished));
+    let panicked = outcome.is_err();
+    // SAFETY: we are the goroutine, and its handle expects an `Outcome<T>`.
+    let finished = unsafe { record.finish(outcome) };
+    let afterwards = catch_unwind(AssertUnwindSafe(|| match finished {
+        Ok(joiner) => joiner.into_iter().for_each(|joiner| joiner.wake()),
+        Err(Ok(unclaimed)) => drop(unclaimed),
+        Err(Err(failure)) => failure.unjoined(),
+    }));
+    if let Some(payload) = afterwards.err().or(local::destroy(record)) {
+        contain_panic(|| fail(payload).unjoined());
+    }
+    drop(overseer);
+    trace::emit(runtime, || Event::Exit {
+        goroutine: record,
+        panicked,
+    });
+}
+
+/// Spawns later, from any thread, where the caller of [`Spawner::current`] would have.
+#[derive(Clone, Debug)]
+pub struct Spawner(Option<Weak<Shared>>);
+
+impl Spawner {
+    /// For the caller's runtime, or for plain threads if it has none.
+    pub fn current() -> Self {
+        Self(machine::with(|machine| Some(machine?.shared.me.clone())))
+    }
+
+    /// Runs `f` in a detached goroutine, or drops it if the runtime has shut down. With no
+    /// runtime it gets a new thread. It is no switch point.
+    pub fn spawn(&self, site: Site, f: impl FnOnce() + Send + 'static) {
+        match self.0.as_ref().map(Weak::upgrade) {
+            Some(Some(runtime)) => drop(spawn_on(&runtime, Spawn::at(site), f)),
+            Some(None) => {}
+            None => {
+                if let Err(error) = std::thread::Builder::new().spawn(f) {
+                    crate::warn(format_args!(
+                        "cannot start a thread for the function set at {site}: {error}"
+                    ));
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,93 @@
+//! A runtime's counters.
+
+use std::fmt;
+
+use crate::runtime::Handle;
+use crate::sched::Shared;
+use crate::sched::proc::Counter;
+
+/// A runtime's counters. They are read one after another, while it runs on.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Stats {
+    /// How many Ps it has.
+    pub procs: usize,
+    /// Ps that no thread holds.
+    pub idle_procs: usize,
+    /// Worker threads, whatever they are doing.
+    pub threads: usize,
+    /// Workers that are looking for work.
+    pub spinning_threads: usize,
+    /// Workers that are asleep for want of work.
+    pub idle_threads: usize,
+    /// Workers that run a goroutine with no P: in `blocking`, or relieved by the monitor.
+    pub detached_threads: usize,
+    /// Goroutines that have been spawned and have not ended.
+    pub goroutines: usize,
+    /// The length of the global run queue.
+    pub global_queue: usize,
+    /// The length of each P's run queue, with `runnext`.
+    pub local_queues: Vec<usize>,
+    /// Goroutines spawned so far.
+    pub spawned: u64,
+    /// Times that a goroutine was started or resumed.
+    pub switches: u64,
+    /// Times that a P took goroutines from another.
+    pub steals: u64,
+    /// Times that a goroutine was made to yield.
+    pub preemptions: u64,
+    /// Times that a P went on without its thread.
+    pub handoffs: u64,
+    /// How many stacks the process can have, where each one's guard costs memory mappings.
+    pub stack_limit: Option<usize>,
+}
+
+impl Handle {
+    /// The runtime's counters. Never parks.
+    pub fn stats(&self) -> Stats {
+        Stats::of(&self.shared)
+    }
+}
+
+impl Stats {
+    pub(crate) fn of(shared: &Shared) -> Self {
+        let census = shared.idle.census();
+        let views = shared.proc_ids().map(|id| shared.view(id));
+        Self {
+            procs: shared.procs.len(),
+            idle_procs: shared.procs.len() - census.busy_procs,
+            threads: shared.threads.count(),
+            spinning_threads: census.spinning,
+            idle_threads: census.sleeping,
+            detached_threads: census.detached,
+            goroutines: shared.short_of(Counter::Finished),
+            global_queue: shared.global.len(),
+            local_queues: views
+                .map(|view| view.queued() + usize::from(view.has_next()))
+                .collect(),
+            spawned: shared.total(Counter::Spawned),
+            switches: shared.total(Counter::Switches),
+            steals: shared.total(Counter::Steals),
+            preemptions: shared.total(Counter::Preemptions),
+            handoffs: shared.total(Counter::Reliefs),
+            stack_limit: shared.stacks.limit(),
+        }
+    }
+}
+
+impl fmt::Display for Stats {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            f,
+            "procs={} idleprocs={} threads={} spinningthreads={} idlethreads={} goroutines={} runqueue={} {:?}",
+            self.procs,
+            self.idle_procs,
+            self.threads,
+            self.spinning_threads,
+            self.idle_threads,
+            self.goroutines,
+            self.global_queue,
+            self.local_queues
+        )
+    }
+}

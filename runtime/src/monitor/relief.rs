@@ -1,0 +1,212 @@
+//! Noticing Ps that are stuck while work waits for them.
+//!
+//! The switch path pays only for two counters. A P whose count of slices stands still has been
+//! running one goroutine, or one chain through `runnext`, and is asked to yield. One whose count
+//! of switches stands still too gets no further than its thread does, and is evicted.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::TICK;
+use crate::runtime::DEFAULT_TIME_SLICE;
+use crate::sched::attention::Flag;
+use crate::sched::proc::{Counter, ProcView};
+use crate::sched::{ProcId, Shared};
+use crate::sys::{self, ThreadId, ThreadState};
+use crate::time::Nanos;
+use crate::trace::{self, Event, Stall};
+
+/// The time between rounds just after a blocked thread was relieved: more tend to follow.
+const QUICK_TICK: Duration = Duration::from_micros(50);
+
+pub(super) struct Relief<'a> {
+    watches: Vec<Watch>,
+    /// Threads that run on without their P, in the order that they are looked at again.
+    evicted: VecDeque<Evicted<'a>>,
+    quick_until: Nanos,
+}
+
+/// What the monitor remembers of a P.
+#[derive(Clone, Default)]
+struct Watch {
+    holder: Option<ThreadId>,
+    slices: u64,
+    slice_seen_at: Nanos,
+    /// The holder's processor time, early in the slice.
+    slice_cpu_time: Option<Duration>,
+    switches: u64,
+    switch_seen_at: Nanos,
+    asked_to_yield: bool,
+}
+
+struct Evicted<'a> {
+    view: &'a ProcView,
+    thread: ThreadId,
+    stall: Stall,
+}
+
+impl<'a> Relief<'a> {
+    pub(super) fn new(shared: &Shared) -> Self {
+        Self {
+            watches: vec![Watch::default(); shared.procs.len()],
+            evicted: VecDeque::new(),
+            quick_until: Nanos::ZERO,
+        }
+    }
+
+    /// Returns when the next round is due.
+    pub(super) fn round(&mut self, shared: &'a Shared, now: Nanos) -> Nanos {
+        for id in shared.proc_ids() {
+            let view = shared.view(id);
+            if let Some((thread, stall)) = self.watches[id.index()].examine(shared, id, view, now) {
+                self.relieve(
+                    shared,
+                    id,
+                    Evicted {
+                        view,
+                        thread,
+                        stall,
+                    },
+                    now,
+                );
+            }
+        }
+        let slice = shared.config.time_slice.unwrap_or(TICK).max(QUICK_TICK);
+        now.after(if now < self.quick_until {
+            QUICK_TICK
+        } else {
+            TICK.min(slice)
+        })
+    }
+
+    fn relieve(&mut self, shared: &Shared, id: ProcId, stuck: Evicted<'a>, now: Nanos) {
+        let (config, closing, cause) = (&shared.config, shared.is_closing(), stuck.stall);
+        self.evicted.retain(Evicted::is_still_out);
+        if !closing && cause == Stall::Computing && self.computing() >= config.max_computing_threads
+        {
+            return;
+        }
+        let limit = if closing {
+            usize::MAX
+        } else {
+            config.max_threads
+        };
+        if shared.procs.len() + shared.idle.census().detached >= limit {
+            return shared.monitor.warn_of_thread_limit(shared);
+        }
+        let announce = || trace::emit(shared, || Event::Relieve { proc: id, cause });
+        if shared.evict(id, stuck.view, limit, announce) {
+            shared.count_stray(Counter::Reliefs);
+            self.watches[id.index()] = Watch::default();
+            self.evicted.push_back(stuck);
+            if cause == Stall::Blocked {
+                self.quick_until = now.after(TICK);
+            }
+        }
+    }
+
+    /// How many evicted threads are computing. They may have blocked or woken since, so a few
+    /// are looked at again each time.
+    fn computing(&mut self) -> usize {
+        const RECHECKS: usize = 4;
+        let count = RECHECKS.min(self.evicted.len());
+        for evicted in self.evicted.iter_mut().take(count) {
+            match sys::thread_state(evicted.thread) {
+                Some(ThreadState::Sleeping) => evicted.stall = Stall::Blocked,
+                Some(ThreadState::Running) => evicted.stall = Stall::Computing,
+                Some(ThreadState::InKernel) | None => {}
+            }
+        }
+        self.evicted.rotate_left(count);
+        self.evicted
+            .iter()
+            .filter(|evicted| evicted.stall == Stall::Computing)
+            .count()
+    }
+}
+
+impl Evicted<'_> {
+    fn is_still_out(&self) -> bool {
+        self.view.flags.has(Flag::Evicted) && self.view.holder() == Some(self.thread)
+    }
+}
+
+impl Watch {
+    /// Ends the P's slice if it is over. Returns its thread if that should be relieved.
+    fn examine(
+        &mut self,
+        shared: &Shared,
+        id: ProcId,
+        view: &ProcView,
+        now: Nanos,
+    ) -> Option<(ThreadId, Stall)> {
+        let (slices, switches) = (view.count(Counter::Slices), view.count(Counter::Switches));
+        let holder = view.holder();
+        if (holder, slices) != (self.holder, self.slices) {
+            *self = Self {
+                holder,
+                slices,
+                slice_seen_at: now,
+                switches,
+                switch_seen_at: now,
+                ..Self::default()
+            };
+            return None;
+        }
+        let thread = holder?;
+        if switches != self.switches {
+            (self.switches, self.switch_seen_at) = (switches, now);
+        }
+        self.slice_cpu_time = self.slice_cpu_time.or_else(|| sys::cpu_time(thread));
+
+        let closing = shared.is_closing();
+        let slice = shared
+            .config
+            .time_slice
+            .filter(|_| !closing)
+            .unwrap_or(DEFAULT_TIME_SLICE);
+        let stalled = now.since(self.switch_seen_at);
+        let overdue = now.since(self.slice_seen_at) >= slice;
+        if (stalled.is_zero() && !overdue) || !(closing || work_waits(shared, id, view, now)) {
+            return None;
+        }
+
+        // Asked a round ago, and it has reached no checkpoint since.
+        let deaf = self.asked_to_yield && view.flags.has(Flag::SliceOver);
+        self.asked_to_yield = overdue && self.has_computed(thread, slice);
+        if self.asked_to_yield {
+            shared.idle.end_slice(view);
+        }
+        // A P that is idle or searching will take the work without a new thread.
+        if stalled < QUICK_TICK || (shared.idle.working() < shared.procs.len() && !closing) {
+            return None;
+        }
+        let long = stalled >= DEFAULT_TIME_SLICE;
+        match sys::thread_state(thread) {
+            Some(ThreadState::Sleeping) => Some((thread, Stall::Blocked)),
+            Some(ThreadState::InKernel) => long.then_some((thread, Stall::Blocked)),
+            None if long && sys::cpu_time(thread).is_some() && !self.asked_to_yield => {
+                Some((thread, Stall::Blocked))
+            }
+            Some(ThreadState::Running) | None => {
+                let sliced = shared.config.time_slice.is_some() || closing;
+                (deaf && sliced).then_some((thread, Stall::Computing))
+            }
+        }
+    }
+
+    /// A thread that the kernel merely kept waiting for a core has not had its turn.
+    fn has_computed(&self, thread: ThreadId, slice: Duration) -> bool {
+        let times = self.slice_cpu_time.zip(sys::cpu_time(thread));
+        times.is_none_or(|(before, now)| {
+            now.saturating_sub(before) >= slice.min(DEFAULT_TIME_SLICE) / 10
+        })
+    }
+}
+
+fn work_waits(shared: &Shared, id: ProcId, view: &ProcView, now: Nanos) -> bool {
+    view.has_work()
+        || !shared.global.is_empty()
+        || shared.procs[id.index()].timers.next() <= now
+        || (shared.poller.is_active() && shared.poller.has_events(id))
+}

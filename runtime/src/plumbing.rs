@@ -1,0 +1,28 @@
+//! What gopark's other crates and its macros are built on. It is no part of the public API, and
+//! may change in any release.
+
+pub use crate::chan::plumbing::{Feed, fed_receiver};
+pub use crate::chan::select::{Case, Mode, select};
+pub use crate::goroutine::local::local_key;
+pub use crate::goroutine::{Cancellation, Defer, Spawner, on_thread_stack};
+pub use crate::record::{Site, WaitReason};
+pub use crate::sched::{
+    Caller, Wakeup, caller, can_spin, checkpoint, park, proc_index, random, switch_point,
+    uninterrupted,
+};
+pub use crate::time::{Alarm, Nanos, Scheduled, Trigger, schedule};
+
+/// The atomics and internal locks of all protocol code.
+pub mod shim {
+    pub use crate::shim::*;
+}
+
+/// Readiness of descriptors.
+pub mod poller {
+    pub use crate::poller::{Listener, Readiness, Registration, register};
+}
+
+/// Events of the layers above.
+pub mod trace {
+    pub use crate::trace::{SyncEvent, sync_event};
+}

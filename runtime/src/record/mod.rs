@@ -1,0 +1,297 @@
+//! The record of a goroutine: Go's G.
+//!
+//! One record holds a goroutine's identity, its closure and later its result. Three kinds of
+//! handle count as references to it, and the last one returns it to the [`arena`].
+//!
+//! | Handle | Who has it | May touch |
+//! | --- | --- | --- |
+//! | [`Goroutine`] | A run queue, a wait node or the thread running it | [`Context`]; the payload until the goroutine ends |
+//! | [`Claim`] | The `JoinHandle` | The joiner slot while `AWAITED` is clear; the payload once `FINISHED` is set |
+//! | [`Pinned`] | Whoever walks the arena | The atomic fields and the name |
+
+pub(crate) mod arena;
+mod context;
+mod ending;
+mod payload;
+mod status;
+
+use std::cell::{RefCell, UnsafeCell};
+use std::mem::MaybeUninit;
+use std::ops::Deref;
+use std::panic::Location;
+use std::ptr::{self, NonNull};
+
+use context::Context;
+pub(crate) use context::{Commit, Entry, Switch, YieldCause};
+pub(crate) use ending::{Claim, Joiner};
+pub(crate) use payload::Payload;
+pub(crate) use status::Status;
+pub use status::WaitReason;
+
+use crate::goroutine::local::Locals;
+use crate::sched::Shared;
+use crate::shim::{AtomicBool, AtomicPtr, AtomicU8, AtomicU32, AtomicU64, Ordering::*};
+use crate::stack::StackSize;
+use crate::time::Nanos;
+use crate::trace::spans::Spans;
+
+/// The place in a user's source where a goroutine was spawned or waits.
+pub type Site = &'static Location<'static>;
+
+/// The result is in the payload.
+const FINISHED: u32 = 1;
+/// The runtime shut down before the goroutine finished.
+const ABANDONED: u32 = 2;
+/// The `Claim` is gone, so the goroutine disposes of its own result.
+const DETACHED: u32 = 4;
+/// The joiner slot is full, and belongs to whoever ends the goroutine.
+const AWAITED: u32 = 8;
+/// One reference. The count takes the remaining bits.
+const REFERENCE: u32 = 16;
+
+/// All zeros is a free record. What a switch touches comes first.
+#[repr(C, align(64))]
+pub(crate) struct Record {
+    state: AtomicU32,
+    status: AtomicU8,
+    /// Someone is running code on the stack of the parked goroutine. See [`Pinned::inspect`].
+    inspected: AtomicBool,
+    runtime: AtomicPtr<Shared>,
+    wait_site: AtomicPtr<Location<'static>>,
+    waiting_since: AtomicU64,
+    context: UnsafeCell<MaybeUninit<Context>>,
+    extras: AtomicPtr<Extras>,
+    serial: AtomicU64,
+    spawn_site: AtomicPtr<Location<'static>>,
+    joiner: UnsafeCell<MaybeUninit<Joiner>>,
+    payload: Payload,
+}
+
+/// What most goroutines do without.
+#[derive(Default)]
+pub(crate) struct Extras {
+    pub(crate) name: Option<String>,
+    pub(crate) stack_size: Option<StackSize>,
+    /// Only for the goroutine itself, and the thread that runs it.
+    pub(crate) locals: RefCell<Locals>,
+    /// As `locals`.
+    #[allow(dead_code)]
+    pub(crate) spans: RefCell<Spans>,
+}
+
+/// Everything about a new goroutine but its closure.
+pub(crate) struct Birth<'a> {
+    pub(crate) runtime: &'a Shared,
+    pub(crate) serial: u64,
+    pub(crate) site: Site,
+    pub(crate) extras: Option<Box<Extras>>,
+    pub(crate) entry: Entry,
+}
+
+impl Record {
+    /// The goroutine's number within its runtime.
+    pub(crate) fn serial(&self) -> u64 {
+        self.serial.load(Relaxed)
+    }
+
+    pub(crate) fn status(&self) -> Status {
+        Status::decode(self.status.load(Acquire))
+    }
+
+    #[inline]
+    fn set_status(&self, status: Status) {
+        self.status.store(status.encode(), Release);
+    }
+
+    pub(crate) fn spawn_site(&self) -> Site {
+        // SAFETY: a record with a reference was given a `Site` at its birth.
+        unsafe { &*self.spawn_site.load(Relaxed) }
+    }
+
+    /// Where it last parked or yielded.
+    pub(crate) fn wait_site(&self) -> Option<Site> {
+        // SAFETY: the field holds null or a `Site`.
+        unsafe { self.wait_site.load(Relaxed).as_ref() }
+    }
+
+    /// When it last parked, by the monitor's coarse clock.
+    #[allow(dead_code)]
+    pub(crate) fn waiting_since(&self) -> Nanos {
+        Nanos::from_bits(self.waiting_since.load(Relaxed))
+    }
+
+    #[inline]
+    pub(crate) fn belongs_to(&self, runtime: &Shared) -> bool {
+        ptr::eq(self.runtime.load(Relaxed), runtime)
+    }
+
+    #[inline]
+    pub(crate) fn extras(&self) -> Option<&Extras> {
+        // SAFETY: extras are freed only with the record's last reference.
+        unsafe { self.extras.load(Acquire).as_ref() }
+    }
+
+    /// For the running goroutine alone.
+    pub(crate) fn extras_or_default(&self) -> &Extras {
+        self.extras().unwrap_or_else(|| {
+            let extras = Box::into_raw(Box::default());
+            self.extras.store(extras, Release);
+            // SAFETY: as in `extras`.
+            unsafe { &*extras }
+        })
+    }
+
+    pub(crate) fn name(&self) -> Option<&str> {
+        self.extras()?.name.as_deref()
+    }
+
+    #[inline]
+    pub(crate) fn stack_size(&self, default: StackSize) -> StackSize {
+        self.extras()
+            .and_then(|extras| extras.stack_size)
+            .unwrap_or(default)
+    }
+
+    pub(crate) fn payload(&self) -> &Payload {
+        &self.payload
+    }
+
+    /// Names the goroutine in a message. It neither locks nor allocates.
+    pub(crate) fn describe(&self) -> impl std::fmt::Display {
+        std::fmt::from_fn(move |f| {
+            write!(f, "goroutine {}", self.serial())?;
+            if let Some(name) = self.name() {
+                write!(f, " {name:?}")?;
+            }
+            write!(f, " (spawned at {})", self.spawn_site())
+        })
+    }
+}
+
+/// One counted reference. It has no `Drop`: losing one keeps the record for good, which is what
+/// abandoning a goroutine means.
+struct Reference(NonNull<Record>);
+
+// SAFETY: the table at the top of this file gives each non-atomic field one user at a time, and
+// spawning requires the closure and the result to be `Send`. Moving a started goroutine's stack
+// to another thread is what the user agreed to in building a runtime.
+unsafe impl Send for Reference {}
+// SAFETY: as above.
+unsafe impl Sync for Reference {}
+
+impl Deref for Reference {
+    type Target = Record;
+
+    #[inline]
+    fn deref(&self) -> &Record {
+        // SAFETY: the arena keeps a record mapped until it is free.
+        unsafe { self.0.as_ref() }
+    }
+}
+
+impl Reference {
+    /// Returns the record if this was its last reference.
+    #[inline]
+    fn release(self) -> Option<arena::Free> {
+        if self.state.fetch_sub(REFERENCE, AcqRel) >= 2 * REFERENCE {
+            return None;
+        }
+        if let Some(extras) = NonNull::new(self.extras.load(Relaxed)) {
+            // SAFETY: they came from a `Box`, and no reference is left to reach them.
+            drop(unsafe { Box::from_raw(extras.as_ptr()) });
+        }
+        Some(arena::Free(self.0))
+    }
+}
+
+/// The sole right to run a goroutine. Dropping it abandons the goroutine.
+pub(crate) struct Goroutine(Reference);
+
+impl Deref for Goroutine {
+    type Target = Record;
+
+    #[inline]
+    fn deref(&self) -> &Record {
+        &self.0
+    }
+}
+
+impl Goroutine {
+    /// Brings a free record to life. `birth.entry` is to find `body` in the payload.
+    #[inline]
+    pub(crate) fn new<B>(free: arena::Free, birth: Birth<'_>, body: B) -> (Self, Claim) {
+        let record = Reference(free.0);
+        record
+            .runtime
+            .store(ptr::from_ref(birth.runtime).cast_mut(), Relaxed);
+        record.serial.store(birth.serial, Relaxed);
+        record
+            .spawn_site
+            .store(ptr::from_ref(birth.site).cast_mut(), Relaxed);
+        record.wait_site.store(ptr::null_mut(), Relaxed);
+        record
+            .extras
+            .store(birth.extras.map_or(ptr::null_mut(), Box::into_raw), Relaxed);
+        record.status.store(Status::New.encode(), Relaxed);
+        // SAFETY: nobody else touches the cells of a free record.
+        unsafe {
+            (*record.context.get()).write(Context::new(birth.entry));
+            record.payload.put(body);
+        }
+        // Pairs with `Pinned::new`.
+        record.state.store(2 * REFERENCE, Release);
+        (Self(record), Claim::new(Reference(free.0)))
+    }
+
+    #[inline]
+    pub(crate) fn runtime(&self) -> &Shared {
+        // SAFETY: a runtime that ends with goroutines left is leaked.
+        unsafe { &*self.runtime.load(Relaxed) }
+    }
+
+    /// Lets go of a goroutine that has ended.
+    #[inline]
+    pub(crate) fn release(self) -> Option<arena::Free> {
+        self.set_status(Status::Ended);
+        self.0.release()
+    }
+
+    #[inline]
+    pub(crate) fn into_raw(self) -> NonNull<Record> {
+        self.0.0
+    }
+
+    /// # Safety
+    /// `raw` must come from `into_raw`, and be used only once.
+    #[inline]
+    pub(crate) unsafe fn from_raw(raw: NonNull<Record>) -> Self {
+        Self(Reference(raw))
+    }
+}
+
+/// Keeps someone else's record from being reused while it is looked at.
+pub(crate) struct Pinned(Reference);
+
+impl Pinned {
+    fn new(record: &Record) -> Option<Self> {
+        let add = |state| (state >= REFERENCE).then(|| state + REFERENCE);
+        record.state.fetch_update(Acquire, Relaxed, add).ok()?;
+        Some(Self(Reference(NonNull::from(record))))
+    }
+}
+
+impl Deref for Pinned {
+    type Target = Record;
+
+    fn deref(&self) -> &Record {
+        &self.0
+    }
+}
+
+impl Drop for Pinned {
+    fn drop(&mut self) {
+        if let Some(free) = Reference(self.0.0).release() {
+            arena::recycle(free);
+        }
+    }
+}

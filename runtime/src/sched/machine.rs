@@ -1,0 +1,349 @@
+//! The state of one worker thread: Go's M.
+//!
+//! A goroutine may resume on another thread, while the compiler takes a thread-local's address to
+//! be fixed within a function. So the thread-local here is read only in a function that is never
+//! inlined, and a `&Machine` is never kept across a switch.
+
+use std::cell::{Cell, RefCell, RefMut};
+use std::ptr::{self, NonNull};
+use std::sync::Arc;
+
+use super::attention::Flag;
+use super::idle::Holding;
+use super::mailbox::Mailbox;
+use super::proc::{Counter, Proc, ProcId};
+use super::{Shared, yield_with};
+use crate::record::{Goroutine, Record, Site, YieldCause};
+use crate::shim::{self, Ordering::SeqCst};
+use crate::synctest::Bubble;
+use crate::sys::{self, ThreadId};
+use crate::time::heap::{Entry, Key, Notice, TimerHeap};
+use crate::time::{self, Nanos};
+use crate::trace::{self, Event, Queue};
+
+pub(crate) struct Machine {
+    pub(crate) shared: Arc<Shared>,
+    /// The goroutine whose stack this thread is on.
+    pub(super) current: Cell<Option<NonNull<Record>>>,
+    proc: RefCell<Option<Box<Proc>>>,
+    /// The P that it holds, or last held.
+    proc_id: Cell<ProcId>,
+    pub(super) spinning: Cell<bool>,
+    /// It gave its P away in `blocking`.
+    detached: Cell<bool>,
+    /// The scheduler queued goroutines, and has yet to ask for help with them.
+    pub(super) owes_notice: Cell<bool>,
+    pub(crate) uninterrupted: Cell<bool>,
+    /// How many `lock_os_thread` guards the current goroutine has.
+    pub(crate) thread_locks: Cell<usize>,
+    pub(super) mailbox: Arc<Mailbox>,
+    pub(crate) bubble: Option<Bubble>,
+    thread: ThreadId,
+}
+
+thread_local! {
+    static MACHINE: Cell<*const Machine> = const { Cell::new(ptr::null()) };
+    /// The state of the thread's random numbers. Zero until it is seeded.
+    static RANDOM: Cell<u64> = const { Cell::new(0) };
+}
+
+#[inline(never)]
+fn current_machine() -> *const Machine {
+    MACHINE.get()
+}
+
+/// Calls `f` with this thread's machine, if it is a worker. `f` must not switch goroutines.
+#[inline]
+pub(crate) fn with<T>(f: impl FnOnce(Option<&Machine>) -> T) -> T {
+    // SAFETY: `Machine::enter` sets the pointer only while it borrows the machine.
+    f(unsafe { current_machine().as_ref() })
+}
+
+/// As [`with`], for an action that only a worker takes.
+#[inline]
+pub(crate) fn if_worker(f: impl FnOnce(&Machine)) {
+    with(|machine| machine.map(f));
+}
+
+/// Calls `f` with the calling goroutine's record, if the caller is one. `f` may switch.
+#[inline(always)]
+pub(crate) fn with_goroutine<T>(f: impl FnOnce(Option<&Record>) -> T) -> T {
+    let record = with(|machine| machine?.current.get());
+    // SAFETY: a goroutine's record outlives everything on its stack.
+    f(record.map(|record| unsafe { record.as_ref() }))
+}
+
+impl Machine {
+    pub(crate) fn new(shared: Arc<Shared>, mailbox: Arc<Mailbox>, bubble: Option<Bubble>) -> Self {
+        Self {
+            shared,
+            current: Cell::new(None),
+            proc: RefCell::new(None),
+            proc_id: Cell::new(ProcId::FIRST),
+            spinning: Cell::new(false),
+            detached: Cell::new(false),
+            owes_notice: Cell::new(false),
+            uninterrupted: Cell::new(false),
+            thread_locks: Cell::new(0),
+            mailbox,
+            bubble,
+            thread: sys::thread_id(),
+        }
+    }
+
+    /// Makes this the calling thread's machine while `f` runs.
+    pub(crate) fn enter<T>(&self, f: impl FnOnce() -> T) -> T {
+        struct Leave;
+        impl Drop for Leave {
+            fn drop(&mut self) {
+                MACHINE.set(ptr::null());
+            }
+        }
+        let _signal_stack = crate::stack::catch_overflows();
+        MACHINE.set(self);
+        let _leave = Leave;
+        f()
+    }
+
+    #[inline]
+    pub(crate) fn serves(&self, runtime: &Shared) -> bool {
+        ptr::eq(&*self.shared, runtime)
+    }
+
+    /// The goroutine that this thread is running.
+    #[inline]
+    pub(crate) fn current(&self) -> Option<&Record> {
+        // SAFETY: the scheduler holds the `Goroutine` while the field is set.
+        self.current.get().map(|record| unsafe { record.as_ref() })
+    }
+
+    /// Has the thread act as if it were between goroutines, until `take_up`.
+    pub(crate) fn set_aside(&self) -> Option<NonNull<Record>> {
+        self.current.take()
+    }
+
+    /// # Safety
+    /// The caller must be the goroutine that `set_aside` returned.
+    pub(crate) unsafe fn take_up(&self, record: NonNull<Record>) {
+        self.current.set(Some(record));
+    }
+
+    /// The P that this thread holds, or last held.
+    #[inline]
+    pub(crate) fn proc_id(&self) -> ProcId {
+        self.proc_id.get()
+    }
+
+    /// The `Proc`, which may be an evicted one. Let go of it before calling anything that wakes.
+    #[inline]
+    pub(crate) fn try_proc(&self) -> Option<RefMut<'_, Proc>> {
+        RefMut::filter_map(self.proc.borrow_mut(), |proc| proc.as_deref_mut()).ok()
+    }
+
+    #[inline]
+    pub(crate) fn proc(&self) -> RefMut<'_, Proc> {
+        self.try_proc().expect("the thread holds a P")
+    }
+
+    pub(crate) fn install(&self, proc: Box<Proc>) {
+        // To the monitor, a new holder is progress.
+        proc.count(Counter::Slices);
+        proc.view.set_holder(Some(self.thread));
+        self.proc_id.set(proc.id);
+        self.proc.replace(Some(proc));
+    }
+
+    pub(crate) fn uninstall(&self) -> Option<Box<Proc>> {
+        self.proc.take()
+    }
+
+    #[inline]
+    pub(crate) fn count(&self, counter: Counter) {
+        match self.try_proc() {
+            Some(proc) => proc.count(counter),
+            None => self.shared.count_stray(counter),
+        }
+    }
+
+    /// The queue that `enqueue` would choose.
+    pub(crate) fn target_queue(&self) -> Queue {
+        match self
+            .try_proc()
+            .filter(|proc| !proc.view.flags.has(Flag::Evicted))
+        {
+            None => Queue::Global,
+            Some(_) if self.current.get().is_some() => Queue::RunNext,
+            Some(_) => Queue::Local,
+        }
+    }
+
+    /// Makes a goroutine of this runtime runnable. One that a goroutine wakes or spawns runs next.
+    /// Those that timers and the poller wake keep their order.
+    #[inline]
+    pub(crate) fn enqueue(&self, goroutine: Goroutine) {
+        let shared = &*self.shared;
+        let Some(mut proc) = self
+            .try_proc()
+            .filter(|proc| !proc.view.flags.has(Flag::Evicted))
+        else {
+            return shared.inject(goroutine);
+        };
+        let by_goroutine = self.current.get().is_some();
+        if by_goroutine {
+            proc.push_next(goroutine, &shared.global);
+        } else {
+            proc.push_back(goroutine, &shared.global);
+            shim::fence(SeqCst);
+            self.owes_notice.set(true);
+        }
+        if proc.view.flags.has(Flag::Evicted) {
+            proc.flush_queue(shared);
+        } else if by_goroutine {
+            drop(proc);
+            shared.notify();
+        }
+    }
+
+    pub(crate) fn timers(&self) -> &Arc<TimerHeap> {
+        &self.shared.procs[self.proc_id().index()].timers
+    }
+
+    pub(crate) fn add_timer(&self, when: Nanos, entry: Entry) -> Key {
+        let (key, notice) = self.timers().add(when, entry);
+        match notice {
+            Notice::Nobody => {}
+            Notice::Runtime => self.shared.keep_watch_from(when),
+            Notice::Fallback => time::adopt(self.timers()),
+        }
+        key
+    }
+
+    /// Gives up the P, or the place among the detached threads, and enlists for mail if `sleep`.
+    pub(super) fn leave(&self, sleep: bool) {
+        let shared = &*self.shared;
+        let mut holding = match self.uninstall() {
+            Some(proc) => Holding::Proc(proc),
+            None if self.detached.replace(false) => Holding::Detached(None),
+            None => Holding::Nothing,
+        };
+        while let Err(mut evicted) = shared.idle.leave(holding, sleep.then_some(&self.mailbox)) {
+            evicted.flush_queue(shared);
+            evicted.flush_caches(shared);
+            holding = Holding::Detached(Some(evicted));
+        }
+        if self.spinning.replace(false) {
+            shared.idle.stop_spinning();
+        }
+        shared.recheck();
+        if shared.is_closing() {
+            shared.monitor.wake();
+        }
+    }
+
+    /// Gives the P away while the current goroutine runs on. Returns whether it did: it may have
+    /// none, or be at the thread limit.
+    pub(crate) fn detach(&self) -> bool {
+        let shared = &*self.shared;
+        let Some(proc) = self.uninstall() else {
+            return false;
+        };
+        match shared.idle.detach(proc, shared.config.max_threads) {
+            Ok(()) => {
+                self.detached.set(true);
+                shared.count_stray(Counter::Reliefs);
+                trace::emit(shared, || Event::Relieve {
+                    proc: self.proc_id(),
+                    cause: trace::Stall::Blocked,
+                });
+                shared.recheck();
+            }
+            Err(proc) => {
+                let evicted = proc.view.flags.has(Flag::Evicted);
+                self.proc.replace(Some(proc));
+                if !evicted {
+                    shared.monitor.warn_of_thread_limit(shared);
+                }
+            }
+        }
+        self.detached.get()
+    }
+}
+
+/// Undoes [`Machine::detach`]: takes an idle P, or else queues for one. May park.
+pub(crate) fn reattach(site: Site) {
+    let has_proc = with(|machine| {
+        let Some(machine) = machine.filter(|machine| machine.detached.get()) else {
+            return true;
+        };
+        let Some(proc) = machine.shared.idle.reattach() else {
+            return false;
+        };
+        machine.detached.set(false);
+        machine.install(proc);
+        machine.shared.rouse_monitor();
+        true
+    });
+    if !has_proc {
+        yield_with(YieldCause::Preempted, site);
+    }
+}
+
+/// What kind of code is calling.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Caller {
+    /// A plain thread, or a worker that is between goroutines.
+    Thread,
+    /// A goroutine of an ordinary runtime.
+    Goroutine,
+    /// A goroutine under `synctest`.
+    Synctest,
+}
+
+/// What kind of code is calling.
+#[inline]
+pub fn caller() -> Caller {
+    with(
+        |machine| match machine.filter(|machine| machine.current.get().is_some()) {
+            None => Caller::Thread,
+            Some(machine) if machine.bubble.is_some() => Caller::Synctest,
+            Some(_) => Caller::Goroutine,
+        },
+    )
+}
+
+/// The number of the caller's P. A thread that has lost its P still gives that one's.
+#[inline]
+pub fn proc_index() -> Option<usize> {
+    with(|machine| machine.map(|machine| machine.proc_id().index()))
+}
+
+/// Whether spinning for a lock can pay: its holder may be running on another core, and this P has
+/// nothing better to do.
+pub fn can_spin() -> bool {
+    let worth_it = |machine: &Machine| {
+        machine.shared.idle.working() > 1 && machine.try_proc().is_none_or(|proc| !proc.has_work())
+    };
+    sys::cpu_count() > 1 && with(|machine| machine.is_none_or(worth_it))
+}
+
+/// A cheap random number. Under `synctest` it follows from the seed.
+#[inline(never)]
+pub fn random() -> u64 {
+    #[cold]
+    fn fresh_seed() -> u64 {
+        use std::hash::BuildHasher;
+        std::hash::RandomState::new().hash_one(())
+    }
+    let mut rng = fastrand::Rng::with_seed(match RANDOM.get() {
+        0 => fresh_seed(),
+        state => state,
+    });
+    let number = rng.u64(..);
+    RANDOM.set(rng.get_seed());
+    number
+}
+
+/// Fixes what [`random`] returns on this thread from now on.
+pub(crate) fn seed_random(seed: u64) {
+    RANDOM.set(fastrand::Rng::with_seed(seed).u64(1..));
+}

@@ -1,0 +1,134 @@
+//! Where a worker thread sleeps, and how it is told what to do next.
+
+use std::sync::Weak;
+
+use super::Shared;
+use super::proc::Proc;
+use crate::poller::Poller;
+use crate::record::Goroutine;
+use crate::shim::{Condvar, Guard, Lock};
+use crate::time::Nanos;
+
+pub(super) enum Mail {
+    /// Look for work with this P. The thread is already counted as spinning.
+    Spin(Box<Proc>),
+    /// Run the goroutine that is locked to this thread.
+    Resume(Box<Proc>, Goroutine),
+    Exit,
+}
+
+/// Why a sleep ended.
+pub(super) enum Woken {
+    Mail(Mail),
+    /// The deadline passed, or a descriptor is ready.
+    Event,
+    /// The keeper has to plan its sleep again.
+    Nudged,
+}
+
+pub(crate) struct Mailbox {
+    inbox: Lock<Inbox>,
+    arrived: Condvar,
+    runtime: Weak<Shared>,
+}
+
+#[derive(Default)]
+struct Inbox {
+    mail: Option<Mail>,
+    nudged: bool,
+    sleep: Option<Sleep>,
+    /// The thread waits for one goroutine, and so may never exit.
+    locked: bool,
+}
+
+enum Sleep {
+    Condvar,
+    Poller,
+}
+
+impl Inbox {
+    fn take(&mut self) -> Option<Woken> {
+        let nudged = std::mem::take(&mut self.nudged).then_some(Woken::Nudged);
+        self.mail.take().map(Woken::Mail).or(nudged)
+    }
+}
+
+impl Mailbox {
+    pub(crate) fn new(runtime: Weak<Shared>) -> Self {
+        Self {
+            inbox: Lock::default(),
+            arrived: Condvar::new(),
+            runtime,
+        }
+    }
+
+    pub(super) fn deliver(&self, mail: Mail) {
+        let mut inbox = self.inbox.lock();
+        assert!(inbox.mail.is_none(), "a thread was woken twice");
+        inbox.mail = Some(mail);
+        inbox.locked = false;
+        self.wake(inbox);
+    }
+
+    pub(super) fn nudge(&self) {
+        let mut inbox = self.inbox.lock();
+        inbox.nudged = true;
+        self.wake(inbox);
+    }
+
+    fn wake(&self, mut inbox: Guard<'_, Inbox>) {
+        let sleep = inbox.sleep.take();
+        drop(inbox);
+        match sleep {
+            Some(Sleep::Condvar) => self.arrived.notify_one(),
+            Some(Sleep::Poller) => self
+                .runtime
+                .upgrade()
+                .into_iter()
+                .for_each(|shared| shared.poller.ring()),
+            None => {}
+        }
+    }
+
+    /// Until the next mail.
+    pub(super) fn mark_locked(&self) {
+        self.inbox.lock().locked = true;
+    }
+
+    pub(super) fn is_locked(&self) -> bool {
+        self.inbox.lock().locked
+    }
+
+    pub(super) fn sleep(&self, until: Nanos) -> Woken {
+        let mut inbox = self.inbox.lock();
+        loop {
+            inbox.sleep = None;
+            if let Some(woken) = inbox.take() {
+                return woken;
+            }
+            let timeout = until.timeout();
+            if timeout.is_some_and(|timeout| timeout.is_zero()) {
+                return Woken::Event;
+            }
+            inbox.sleep = Some(Sleep::Condvar);
+            inbox = self.arrived.wait(inbox, timeout);
+        }
+    }
+
+    /// As `sleep`, but a ready descriptor ends it too.
+    pub(super) fn sleep_in(&self, poller: &Poller, until: Nanos) -> Woken {
+        let mut watch = poller.watch();
+        let mut inbox = self.inbox.lock();
+        if let Some(woken) = inbox.take() {
+            return woken;
+        }
+        inbox.sleep = Some(Sleep::Poller);
+        drop(inbox);
+        let event = watch.block(until.timeout()) || until <= Nanos::real_now();
+        let mut inbox = self.inbox.lock();
+        inbox.sleep = None;
+        inbox
+            .take()
+            .unwrap_or(if event { Woken::Event } else { Woken::Nudged })
+    }
+}

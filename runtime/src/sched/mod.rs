@@ -1,0 +1,264 @@
+//! The scheduler. `docs/architecture.md` has the overview.
+//!
+//! A goroutine (G) runs on a worker thread, a [`machine`] (M), which must hold one of the
+//! runtime's few [`proc`]s (P) to start it. [`worker`] is the loop that each thread runs,
+//! [`search`] finds it work, and [`idle`] puts it to sleep and wakes it.
+
+pub(crate) mod attention;
+mod idle;
+pub(crate) mod machine;
+mod mailbox;
+mod park;
+pub(crate) mod proc;
+mod search;
+mod threads;
+pub(crate) mod worker;
+
+use std::sync::{Arc, Weak};
+
+use crossbeam_utils::CachePadded;
+
+pub use attention::{checkpoint, switch_point, uninterrupted};
+pub(crate) use idle::Idle;
+pub use machine::{Caller, caller, can_spin, proc_index, random};
+pub(crate) use mailbox::Mailbox;
+pub use park::{Wakeup, park};
+pub(crate) use park::{parked_threads, yield_with};
+use proc::{Counter, Proc, ProcSlot, ProcView};
+pub(crate) use proc::{GlobalQueue, ProcId};
+use threads::Threads;
+
+use crate::monitor::MonitorLink;
+use crate::poller::Poller;
+use crate::record::Goroutine;
+use crate::runtime::{Config, Runs};
+use crate::shim::{self, AtomicBool, AtomicU64, AtomicUsize, Lock, Ordering::*};
+use crate::stack::StackPool;
+use crate::time::Nanos;
+use crate::trace::Tracer;
+
+/// The state of one runtime that all its threads share.
+pub(crate) struct Shared {
+    pub(crate) config: Config,
+    /// Tells this runtime's goroutines from those of others in the process.
+    pub(crate) number: u64,
+    pub(crate) me: Weak<Shared>,
+    pub(crate) procs: Box<[ProcSlot]>,
+    /// Every view that a slot has ever pointed to.
+    views: Lock<Vec<Arc<ProcView>>>,
+    pub(crate) global: GlobalQueue,
+    pub(crate) idle: CachePadded<Idle>,
+    pub(crate) threads: Threads,
+    pub(crate) poller: Poller,
+    pub(crate) stacks: StackPool,
+    pub(crate) monitor: MonitorLink,
+    pub(crate) runs: Runs,
+    pub(crate) tracer: Tracer,
+    /// The time of the monitor's last round. Under `synctest`, the virtual time.
+    clock: CachePadded<AtomicU64>,
+    closing: AtomicBool,
+    /// Spawns through a handle that are under way. A shutdown waits for them.
+    admissions: CachePadded<AtomicUsize>,
+    serials: AtomicU64,
+    /// For threads that have no P to count on.
+    stray_counts: [AtomicU64; Counter::COUNT],
+}
+
+impl Shared {
+    pub(crate) fn new(config: Config, poller: Poller, tracer: Tracer) -> Arc<Self> {
+        static RUNTIMES: std::sync::atomic::AtomicU64 = std::sync::atomic::AtomicU64::new(0);
+        let procs: Vec<Box<Proc>> = ProcId::all(config.procs).map(Proc::new).collect();
+        Arc::new_cyclic(|me| Self {
+            number: RUNTIMES.fetch_add(1, Relaxed),
+            me: me.clone(),
+            procs: procs.iter().map(|proc| ProcSlot::new(&proc.view)).collect(),
+            views: Lock::new(procs.iter().map(|proc| Arc::clone(&proc.view)).collect()),
+            global: GlobalQueue::default(),
+            idle: CachePadded::new(Idle::new(procs)),
+            threads: Threads::default(),
+            poller,
+            stacks: StackPool::new(config.stack_size, config.guards),
+            monitor: MonitorLink::default(),
+            runs: Runs::default(),
+            tracer,
+            clock: CachePadded::new(AtomicU64::new(Nanos::real_now().to_bits())),
+            closing: AtomicBool::new(false),
+            admissions: CachePadded::default(),
+            serials: AtomicU64::new(1),
+            stray_counts: Default::default(),
+            config,
+        })
+    }
+
+    pub(crate) fn arc(&self) -> Arc<Self> {
+        self.me
+            .upgrade()
+            .expect("a runtime outlives its goroutines")
+    }
+
+    #[inline]
+    pub(crate) fn is_closing(&self) -> bool {
+        self.closing.load(Relaxed)
+    }
+
+    pub(crate) fn start_closing(&self) {
+        self.closing.store(true, SeqCst);
+    }
+
+    /// Begins a spawn from outside, unless the runtime is closing. Either this sees the flag, or
+    /// `is_admitting` sees the count, so no closure is left in a queue that nobody drains.
+    pub(crate) fn admit(&self) -> bool {
+        self.admissions.fetch_add(1, SeqCst);
+        let open = !self.closing.load(SeqCst);
+        if !open {
+            self.admitted();
+        }
+        open
+    }
+
+    pub(crate) fn admitted(&self) {
+        self.admissions.fetch_sub(1, SeqCst);
+    }
+
+    pub(crate) fn is_admitting(&self) -> bool {
+        self.admissions.load(SeqCst) > 0
+    }
+
+    #[inline]
+    pub(crate) fn coarse_now(&self) -> Nanos {
+        Nanos::from_bits(self.clock.load(Relaxed))
+    }
+
+    pub(crate) fn set_coarse_now(&self, now: Nanos) {
+        self.clock.store(now.to_bits(), Relaxed);
+    }
+
+    /// Reserves `count` goroutine numbers.
+    pub(crate) fn take_serials(&self, count: u64) -> std::ops::Range<u64> {
+        let first = self.serials.fetch_add(count, Relaxed);
+        first..first + count
+    }
+
+    /// The queue and counters that now stand for a P.
+    #[inline]
+    pub(crate) fn view(&self, proc: ProcId) -> &ProcView {
+        // SAFETY: `views` keeps every view alive for as long as `self`.
+        unsafe { &*self.procs[proc.index()].view.load(Acquire) }
+    }
+
+    pub(crate) fn proc_ids(&self) -> impl Iterator<Item = ProcId> + Clone + use<> {
+        ProcId::all(self.procs.len())
+    }
+
+    pub(crate) fn count_stray(&self, counter: Counter) {
+        self.stray_counts[counter as usize].fetch_add(1, Release);
+    }
+
+    pub(crate) fn total(&self, counter: Counter) -> u64 {
+        let on_procs: u64 = self
+            .views
+            .lock()
+            .iter()
+            .map(|view| view.count(counter))
+            .sum();
+        on_procs + self.stray_counts[counter as usize].load(Acquire)
+    }
+
+    /// How many goroutines have been spawned and have not reached `milestone`.
+    pub(crate) fn short_of(&self, milestone: Counter) -> usize {
+        // In this order, a goroutine that is counted as past it is counted as spawned too.
+        let past = self.total(milestone);
+        self.total(Counter::Spawned).saturating_sub(past) as usize
+    }
+
+    pub(crate) fn next_timer(&self) -> Nanos {
+        let next = self.procs.iter().map(|slot| slot.timers.next()).min();
+        next.filter(|_| !self.is_closing()).unwrap_or(Nanos::NEVER)
+    }
+
+    /// Looks at the global queue first: a thread queues its own goroutine before it takes
+    /// another from there, so one of the two is seen.
+    pub(crate) fn has_queued_work(&self) -> bool {
+        !self.global.is_empty() || self.proc_ids().any(|proc| self.view(proc).has_work())
+    }
+
+    /// Queues a goroutine for any P. The caller must keep `self` alive by other means than that
+    /// goroutine, which may end at once.
+    pub(crate) fn inject(&self, goroutine: Goroutine) {
+        self.global.push(goroutine);
+        shim::fence(SeqCst);
+        self.notify();
+    }
+
+    /// Has an idle P look for work, unless one is looking already. The caller has published the
+    /// work and passed a `SeqCst` fence: see [`idle`].
+    #[inline]
+    pub(crate) fn notify(&self) {
+        if self.idle.needs_waking() {
+            self.wake_proc();
+        }
+    }
+
+    #[cold]
+    fn wake_proc(&self) {
+        if let Some(proc) = self.idle.wake_one() {
+            self.start_worker(proc);
+        }
+        self.rouse_monitor();
+    }
+
+    /// Called after a P has left the idle list.
+    pub(crate) fn rouse_monitor(&self) {
+        if self.idle.take_monitor_request() {
+            self.set_coarse_now(Nanos::real_now());
+            self.monitor.wake();
+        }
+    }
+
+    /// The other half of `notify`, for a thread that has stopped spinning or let go of its P, and
+    /// may have been counted on meanwhile.
+    pub(crate) fn recheck(&self) {
+        shim::fence(SeqCst);
+        let has_events = || self.poller.is_active() || self.next_timer() != Nanos::NEVER;
+        if self.idle.needs_waking()
+            && (self.has_queued_work() || (!self.idle.has_keeper() && has_events()))
+        {
+            self.wake_proc();
+        }
+    }
+
+    /// Sees to it that an idle P, if there is one, is up by `when`.
+    pub(crate) fn keep_watch_from(&self, when: Nanos) {
+        shim::fence(SeqCst);
+        if !self.idle.advance_watch(when) {
+            self.notify();
+        }
+    }
+
+    /// Takes a P from the thread that holds it, and offers its work to another. `view` is how the
+    /// monitor found it. Returns whether it did so, and calls `announce` before the P goes on.
+    pub(crate) fn evict(
+        &self,
+        id: ProcId,
+        view: &ProcView,
+        thread_limit: usize,
+        announce: impl FnOnce(),
+    ) -> bool {
+        let Some(spare) = self.idle.evict(view, thread_limit) else {
+            return false;
+        };
+        announce();
+        let mut relief = spare.unwrap_or_else(|| {
+            let proc = Proc::new(id);
+            self.views.lock().push(Arc::clone(&proc.view));
+            proc
+        });
+        relief.take_over(id, view);
+        self.procs[id.index()]
+            .view
+            .store(Arc::as_ptr(&relief.view).cast_mut(), Release);
+        self.idle.add_relief(relief);
+        self.recheck();
+        true
+    }
+}

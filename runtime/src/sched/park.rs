@@ -1,0 +1,190 @@
+//! Park and ready, for goroutines and plain threads alike.
+//!
+//! A goroutine first leaves its stack, and only then, on the scheduler's, runs the commit step
+//! that publishes its [`Wakeup`]. No waker can meet a goroutine that is still running.
+
+use std::fmt;
+use std::mem::ManuallyDrop;
+use std::ptr::NonNull;
+use std::sync::atomic::AtomicU64;
+
+use super::machine;
+use crate::record::{Commit, Goroutine, Record, Site, Switch, WaitReason, YieldCause};
+use crate::shim::{AtomicBool, Ordering::*, thread};
+use crate::trace::{self, Event, Queue};
+
+/// Blocks the caller until the [`Wakeup`] that `commit` receives is used. It never returns early.
+///
+/// `commit` runs on the same thread, once the caller has stopped. It typically stores the token in
+/// a wait node and releases the lock of the node's queue.
+///
+/// # Safety
+/// `commit` must neither panic nor park. From the moment that another thread can use the token,
+/// the caller may be running again, so `commit` must no longer touch the caller's stack.
+#[inline(always)]
+pub unsafe fn park(reason: WaitReason, site: Site, commit: impl FnOnce(Wakeup)) {
+    machine::with_goroutine(|record| match record {
+        Some(record) => {
+            let mut commit = ManuallyDrop::new(commit);
+            // SAFETY: we are that goroutine, and `commit` stays put while we are suspended.
+            unsafe { record.suspend(Switch::Park(reason, Commit::new(&mut commit)), site) };
+        }
+        None => park_thread(commit),
+    });
+}
+
+/// Lets others run. A plain thread yields to the kernel.
+#[inline(always)]
+pub(crate) fn yield_with(cause: YieldCause, site: Site) {
+    machine::with_goroutine(|record| match record {
+        // SAFETY: we are that goroutine.
+        Some(record) => unsafe { record.suspend(Switch::Yield(cause), site) },
+        None => thread::yield_now(),
+    });
+}
+
+/// On the stack of a parked plain thread.
+struct ParkedThread {
+    thread: thread::Thread,
+    woken: AtomicBool,
+}
+
+/// In the low half, how many plain threads are parked and not yet woken. In the high half, how
+/// many times one has parked, so that equal values mean that nothing happened in between.
+static PARKED_THREADS: AtomicU64 = AtomicU64::new(0);
+
+/// For the deadlock detector: how many plain threads are parked, and a stamp that changes with it.
+pub(crate) fn parked_threads() -> (usize, u64) {
+    let stamp = PARKED_THREADS.load(SeqCst);
+    (stamp as u32 as usize, stamp)
+}
+
+#[cold]
+#[inline(never)]
+fn park_thread(commit: impl FnOnce(Wakeup)) {
+    let parked = ParkedThread {
+        thread: thread::current(),
+        woken: AtomicBool::new(false),
+    };
+    PARKED_THREADS.fetch_add(1 << 32 | 1, SeqCst);
+    commit(Wakeup(
+        NonNull::from(&parked)
+            .map_addr(|address| address | Wakeup::THREAD)
+            .cast(),
+    ));
+    while !parked.woken.load(Acquire) {
+        thread::park();
+    }
+}
+
+/// The one token that resumes a parked goroutine or thread. If it is dropped, nothing does.
+pub struct Wakeup(NonNull<()>);
+
+// SAFETY: it stands for a `Goroutine` or a `ParkedThread`, which any thread may wake.
+unsafe impl Send for Wakeup {}
+// SAFETY: a shared reference only reads atomics.
+unsafe impl Sync for Wakeup {}
+
+impl Wakeup {
+    /// Set in the address of a `ParkedThread`.
+    const THREAD: usize = 1;
+
+    #[inline]
+    pub(super) fn new(goroutine: Goroutine) -> Self {
+        Self(goroutine.into_raw().cast())
+    }
+
+    #[inline]
+    fn record(&self) -> Option<NonNull<Record>> {
+        (self.0.addr().get() & Self::THREAD == 0).then(|| self.0.cast())
+    }
+
+    /// Whether the waiter's runtime has shut down. Such a waiter will never act on being woken,
+    /// so wake the next one instead.
+    #[inline]
+    pub fn is_abandoned(&self) -> bool {
+        // SAFETY: the token is the `Goroutine`, and the copy is gone before `self` can be used.
+        self.record()
+            .is_some_and(|raw| unsafe { Goroutine::from_raw(raw) }.runtime().is_closing())
+    }
+
+    /// Resumes the waiter. A goroutine that is woken by one of its own runtime runs next on that
+    /// P. Never parks. Release internal locks first.
+    #[inline]
+    pub fn wake(self) {
+        match self.record() {
+            // SAFETY: the token is the `Goroutine`, and is used up here.
+            Some(raw) => ready(unsafe { Goroutine::from_raw(raw) }),
+            None => self.wake_thread(),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn wake_unless_abandoned(self) {
+        if !self.is_abandoned() {
+            self.wake();
+        }
+    }
+
+    /// As [`Wakeup::wake`], and the waiter runs before the caller goes on. May park.
+    pub fn wake_and_yield(self, site: Site) {
+        let shares_proc = machine::with(|machine| {
+            let (machine, waiter) = (machine?, self.record()?);
+            // SAFETY: the token keeps the record alive.
+            let is_ours = unsafe { waiter.as_ref() }.belongs_to(&machine.shared);
+            Some(is_ours && machine.target_queue() == Queue::RunNext)
+        });
+        self.wake();
+        if shares_proc == Some(true) && !std::thread::panicking() {
+            yield_with(YieldCause::Handoff, site);
+        }
+    }
+
+    #[cold]
+    fn wake_thread(self) {
+        let parked = self.0.as_ptr().map_addr(|address| address & !Self::THREAD);
+        let parked = parked.cast::<ParkedThread>();
+        PARKED_THREADS.fetch_sub(1, SeqCst);
+        // SAFETY: the thread stays in `park_thread` until the store, which is our last access.
+        let thread = unsafe {
+            let thread = (*parked).thread.clone();
+            (*parked).woken.store(true, Release);
+            thread
+        };
+        thread.unpark();
+    }
+}
+
+impl fmt::Debug for Wakeup {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Wakeup").finish_non_exhaustive()
+    }
+}
+
+/// Never inlined, because a growing queue uses crossbeam-epoch's thread-locals.
+#[inline(never)]
+fn ready(goroutine: Goroutine) {
+    goroutine.mark_woken();
+    machine::with(|machine| {
+        match machine.filter(|machine| goroutine.belongs_to(&machine.shared)) {
+            Some(machine) => {
+                trace::emit(&machine.shared, || Event::Ready {
+                    goroutine: &goroutine,
+                    queue: machine.target_queue(),
+                });
+                machine.enqueue(goroutine);
+            }
+            None => ready_from_outside(goroutine),
+        }
+    });
+}
+
+#[cold]
+fn ready_from_outside(goroutine: Goroutine) {
+    let shared = goroutine.runtime().arc();
+    trace::emit(&shared, || Event::Ready {
+        goroutine: &goroutine,
+        queue: Queue::Global,
+    });
+    shared.inject(goroutine);
+}

@@ -1,0 +1,331 @@
+//! The right to run goroutines, and the queues that go with it: Go's P.
+//!
+//! A [`Proc`] is owned by one thread at a time. Its [`ProcView`] is what other threads see of it,
+//! and a [`ProcSlot`] points to the view that now stands for one of the runtime's Ps.
+//!
+//! The monitor cannot take a `Proc` from a thread that is stuck. It *evicts* it instead: it raises
+//! a flag, moves the queued goroutines to a spare `Proc` as a thief would, and points the slot at
+//! that. The owner may be queueing a goroutine at that moment. Both sides write, fence and then
+//! read, so either the monitor finds the goroutine, or the owner finds the flag and empties its
+//! queue into the global one.
+
+use std::fmt;
+use std::ops::Range;
+use std::ptr::{self, NonNull};
+use std::sync::Arc;
+
+use crossbeam_deque::{Injector, Steal, Stealer, Worker};
+use crossbeam_utils::CachePadded;
+
+use super::Shared;
+use super::attention::Flags;
+use crate::record::arena::RecordCache;
+use crate::record::{Goroutine, Record};
+use crate::shim::{AtomicPtr, AtomicU32, AtomicU64, Ordering::*};
+use crate::stack::StackCache;
+use crate::sys::ThreadId;
+use crate::time::{Nanos, heap::TimerHeap};
+
+/// Past this, the older half of a local queue moves to the global one. That keeps a tree of
+/// goroutines from being run breadth first, with a stack held for every inner node.
+const LOCAL_CAPACITY: usize = 256;
+
+/// The number of a P within its runtime.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct ProcId(u32);
+
+impl ProcId {
+    pub(crate) const FIRST: Self = Self(0);
+
+    pub(super) fn all(count: usize) -> impl Iterator<Item = Self> + Clone {
+        (0..count as u32).map(Self)
+    }
+
+    #[inline]
+    pub(crate) fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+impl fmt::Display for ProcId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// What each P counts for itself, so that nothing shared is written.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Counter {
+    /// Goroutines taken to be run.
+    Switches,
+    /// Those of them that got a time slice of their own: all but the ones from `runnext`.
+    Slices,
+    Spawned,
+    /// Goroutines whose function has returned.
+    Finished,
+    /// Goroutines that have left their stack for good.
+    Retired,
+    Steals,
+    Preemptions,
+    Reliefs,
+}
+
+impl Counter {
+    pub(super) const COUNT: usize = Self::Reliefs as usize + 1;
+}
+
+pub(crate) struct ProcSlot {
+    pub(super) view: AtomicPtr<ProcView>,
+    pub(crate) timers: Arc<TimerHeap>,
+}
+
+impl ProcSlot {
+    pub(super) fn new(view: &Arc<ProcView>) -> Self {
+        Self {
+            view: AtomicPtr::new(Arc::as_ptr(view).cast_mut()),
+            timers: Arc::default(),
+        }
+    }
+}
+
+pub(crate) struct ProcView {
+    stealer: Stealer<Goroutine>,
+    pub(crate) flags: Flags,
+    /// Zero while the P is idle or on its way to a thread.
+    holder: AtomicU32,
+    /// Apart from the rest, which thieves read without taking the owner's cache line.
+    hot: CachePadded<Hot>,
+}
+
+#[derive(Default)]
+struct Hot {
+    /// Only the owner fills it. Anyone may empty it.
+    run_next: AtomicPtr<Record>,
+    counts: [AtomicU64; Counter::COUNT],
+}
+
+impl ProcView {
+    #[inline]
+    pub(crate) fn count(&self, counter: Counter) -> u64 {
+        self.hot.counts[counter as usize].load(Acquire)
+    }
+
+    pub(crate) fn holder(&self) -> Option<ThreadId> {
+        ThreadId::new(self.holder.load(Relaxed))
+    }
+
+    pub(super) fn set_holder(&self, thread: Option<ThreadId>) {
+        self.holder.store(thread.map_or(0, ThreadId::get), Relaxed);
+    }
+
+    /// The length of the local queue, without `runnext`.
+    pub(crate) fn queued(&self) -> usize {
+        self.stealer.len()
+    }
+
+    #[inline]
+    pub(crate) fn has_next(&self) -> bool {
+        !self.hot.run_next.load(Acquire).is_null()
+    }
+
+    /// `runnext` first: a goroutine that yields is queued before `runnext` is emptied.
+    pub(crate) fn has_work(&self) -> bool {
+        self.has_next() || !self.stealer.is_empty()
+    }
+
+    #[inline]
+    pub(crate) fn take_next(&self) -> Option<Goroutine> {
+        self.has_next().then(|| self.swap_next(None))?
+    }
+
+    #[inline]
+    fn swap_next(&self, goroutine: Option<Goroutine>) -> Option<Goroutine> {
+        let raw = goroutine.map_or(ptr::null_mut(), |goroutine| goroutine.into_raw().as_ptr());
+        let earlier = NonNull::new(self.hot.run_next.swap(raw, SeqCst))?;
+        // SAFETY: the slot holds what `into_raw` gave, and the swap took it out.
+        Some(unsafe { Goroutine::from_raw(earlier) })
+    }
+}
+
+pub(crate) struct Proc {
+    pub(crate) id: ProcId,
+    pub(crate) view: Arc<ProcView>,
+    queue: Worker<Goroutine>,
+    /// No less than the queue's length, so that a push need not read what thieves write.
+    queued_at_most: usize,
+    pub(crate) stacks: StackCache,
+    pub(crate) records: RecordCache,
+    serials: Range<u64>,
+    /// Schedules left until the next look at the timers, the poller and the global queue.
+    pub(super) until_look: u32,
+    /// The coarse time of the last such look.
+    pub(super) looked_at: Nanos,
+    pub(super) polled_at: Nanos,
+}
+
+impl Proc {
+    pub(super) fn new(id: ProcId) -> Box<Self> {
+        let queue = Worker::new_fifo();
+        Box::new(Self {
+            id,
+            view: Arc::new(ProcView {
+                stealer: queue.stealer(),
+                flags: Flags::default(),
+                holder: AtomicU32::new(0),
+                hot: CachePadded::default(),
+            }),
+            queue,
+            queued_at_most: 0,
+            stacks: StackCache::default(),
+            records: RecordCache::default(),
+            serials: 0..0,
+            until_look: 0,
+            looked_at: Nanos::ZERO,
+            polled_at: Nanos::ZERO,
+        })
+    }
+
+    #[inline]
+    pub(crate) fn count(&self, counter: Counter) {
+        let count = &self.view.hot.counts[counter as usize];
+        count.store(count.load(Relaxed) + 1, Release);
+    }
+
+    #[inline]
+    pub(crate) fn next_serial(&mut self, shared: &Shared) -> u64 {
+        const BATCH: u64 = 256;
+        if self.serials.is_empty() {
+            self.serials = shared.take_serials(BATCH);
+        }
+        self.serials.start += 1;
+        self.serials.start - 1
+    }
+
+    #[inline]
+    pub(super) fn has_work(&self) -> bool {
+        self.view.has_next() || !self.queue.is_empty()
+    }
+
+    /// Makes `goroutine` the next to run, and ends with a `SeqCst` fence.
+    #[inline]
+    pub(super) fn push_next(&mut self, goroutine: Goroutine, global: &GlobalQueue) {
+        match self.view.swap_next(Some(goroutine)) {
+            None => crate::shim::fence_after_rmw(),
+            Some(displaced) => {
+                self.push_back(displaced, global);
+                crate::shim::fence(SeqCst);
+            }
+        }
+    }
+
+    #[inline]
+    pub(super) fn push_back(&mut self, goroutine: Goroutine, global: &GlobalQueue) {
+        if self.queued_at_most >= LOCAL_CAPACITY {
+            self.make_room(global);
+        }
+        self.queued_at_most += 1;
+        self.queue.push(goroutine);
+    }
+
+    #[cold]
+    fn make_room(&mut self, global: &GlobalQueue) {
+        if self.queue.len() >= LOCAL_CAPACITY {
+            let older = std::iter::from_fn(|| self.queue.pop()).take(LOCAL_CAPACITY / 2);
+            older.for_each(|goroutine| global.push(goroutine));
+        }
+        self.queued_at_most = self.queue.len();
+    }
+
+    /// The next goroutine of this P's own.
+    #[inline]
+    pub(super) fn pop(&mut self) -> Option<Goroutine> {
+        self.view.take_next().or_else(|| self.pop_queued())
+    }
+
+    #[inline]
+    pub(crate) fn pop_queued(&mut self) -> Option<Goroutine> {
+        let goroutine = self.queue.pop()?;
+        self.queued_at_most -= 1;
+        self.count(Counter::Slices);
+        Some(goroutine)
+    }
+
+    /// Moves half of the victim's queue here. Returns one of them, and how many there were.
+    pub(super) fn steal_half(&mut self, victim: &ProcView) -> Option<(Goroutine, usize)> {
+        let limit = LOCAL_CAPACITY / 2;
+        let first = settle(|| {
+            victim
+                .stealer
+                .steal_batch_with_limit_and_pop(&self.queue, limit)
+        })?;
+        self.queued_at_most = self.queue.len();
+        Some((first, self.queued_at_most + 1))
+    }
+
+    /// Moves a share of the global queue here, and returns the first of it.
+    pub(super) fn take_global(&mut self, global: &GlobalQueue, procs: usize) -> Option<Goroutine> {
+        if global.is_empty() {
+            return None;
+        }
+        let share = (global.len() / procs + 1).min(LOCAL_CAPACITY / 2);
+        let first = settle(|| global.0.steal_batch_with_limit_and_pop(&self.queue, share));
+        self.queued_at_most = self.queue.len();
+        first
+    }
+
+    /// Stands in for an evicted P, taking its goroutines in their order.
+    pub(super) fn take_over(&mut self, id: ProcId, evicted: &ProcView) {
+        self.id = id;
+        self.view.swap_next(evicted.take_next());
+        while let Some(goroutine) = settle(|| evicted.stealer.steal()) {
+            self.queue.push(goroutine);
+        }
+        self.queued_at_most = self.queue.len();
+    }
+
+    /// Hands the goroutines of an evicted P to the others.
+    #[cold]
+    pub(super) fn flush_queue(&mut self, shared: &Shared) {
+        while let Some(goroutine) = self.pop() {
+            shared.inject(goroutine);
+        }
+    }
+
+    pub(crate) fn flush_caches(&mut self, shared: &Shared) {
+        self.stacks.flush(&shared.stacks);
+        self.records.flush();
+    }
+}
+
+/// Runnable goroutines that belong to no P.
+#[derive(Default)]
+pub(crate) struct GlobalQueue(Injector<Goroutine>);
+
+impl GlobalQueue {
+    pub(crate) fn push(&self, goroutine: Goroutine) {
+        self.0.push(goroutine);
+    }
+
+    pub(crate) fn pop(&self) -> Option<Goroutine> {
+        (!self.is_empty()).then(|| settle(|| self.0.steal()))?
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.0.len()
+    }
+}
+
+/// A lost race says nothing about whether the queue is empty.
+fn settle<T>(mut steal: impl FnMut() -> Steal<T>) -> Option<T> {
+    loop {
+        match steal() {
+            Steal::Success(item) => return Some(item),
+            Steal::Empty => return None,
+            Steal::Retry => crate::shim::spin_loop(),
+        }
+    }
+}

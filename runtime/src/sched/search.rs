@@ -1,0 +1,328 @@
+//! Choosing the next goroutine for a P.
+//!
+//! A busy P takes `runnext`, then its own queue, and now and then *looks* further: at its timers,
+//! its descriptors and the global queue. A P that has run dry tries those, and then the other Ps.
+//!
+//! A thief is patient. Moving a goroutine to another core costs more than a short wait, and two
+//! goroutines that talk to each other are fastest on one. So unless a queue is long, the thief
+//! watches it for a few microseconds and takes only what was left waiting all that time. When the
+//! other Ps are getting through their work, the thief naps. It still counts as spinning, so they
+//! make no system call to wake it.
+
+use std::time::Duration;
+
+use super::attention::Flag;
+use super::machine::{self, Machine};
+use super::proc::{Counter, Proc, ProcId, ProcView};
+use crate::poller::Delivery;
+use crate::record::Goroutine;
+use crate::shim;
+use crate::time::Nanos;
+use crate::time::heap::Entry;
+use crate::trace::{self, Event};
+
+/// Schedules between looks. Prime, so as not to fall in step with a program's own rhythm.
+const LOOK_PERIOD: u32 = 61;
+/// The least time between a busy P's polls, each of which is a system call.
+const POLL_PERIOD: Duration = Duration::from_micros(50);
+const PATIENCE: Duration = Duration::from_micros(10);
+/// A queue this long is robbed at once.
+const LONG_QUEUE: usize = 16;
+const FIRST_NAP: Duration = Duration::from_micros(25);
+const LONGEST_NAP: Duration = Duration::from_micros(200);
+
+/// A thread's buffers for searching.
+#[derive(Default)]
+pub(super) struct Search {
+    due: Vec<Entry>,
+    deliveries: Vec<Delivery>,
+    samples: Vec<Sample>,
+}
+
+/// Another P at the start of a thief's watch.
+struct Sample {
+    proc: ProcId,
+    queued: usize,
+    has_next: bool,
+    slices: u64,
+    switches: u64,
+}
+
+/// What came of watching the other Ps.
+enum Watched {
+    Stolen(Goroutine),
+    /// Something has come up, here or there, so search again.
+    Changed,
+    /// They have work, and are quick to get to it.
+    Lively,
+    Quiet,
+}
+
+impl Search {
+    /// `None` if there is no work, or the thread has lost its P.
+    #[inline(always)]
+    pub(super) fn next(&mut self, machine: &Machine) -> Option<Goroutine> {
+        let mut proc = machine.try_proc()?;
+        if proc.until_look > 0
+            && proc.looked_at == machine.shared.coarse_now()
+            && !proc.view.flags.any()
+            && !machine.owes_notice.get()
+            && let Some(goroutine) = proc.pop()
+        {
+            proc.until_look -= 1;
+            shim::fence_after_rmw();
+            return Some(dispatch(machine, &mut proc, goroutine));
+        }
+        drop(proc);
+        self.next_slowly(machine)
+    }
+
+    #[inline(never)]
+    fn next_slowly(&mut self, machine: &Machine) -> Option<Goroutine> {
+        let shared = &*machine.shared;
+        let goroutine = self.look(machine).or_else(|| self.find(machine))?;
+        let owes_notice = machine.owes_notice.replace(false);
+        if !stop_spinning(machine) {
+            shim::fence(shim::Ordering::SeqCst);
+            if owes_notice && machine.proc().has_work() {
+                shared.notify();
+            }
+        }
+        Some(dispatch(machine, &mut machine.proc(), goroutine))
+    }
+
+    /// The look, if one is due: every so many schedules, and after each round of the monitor, as
+    /// goroutines may be running for long. Returns a goroutine from the global queue.
+    fn look(&mut self, machine: &Machine) -> Option<Goroutine> {
+        let shared = &*machine.shared;
+        let mut proc = machine.proc();
+        let slice_over = proc.view.flags.has(Flag::SliceOver);
+        let due = proc.until_look == 0 || proc.looked_at != shared.coarse_now();
+        if !(due || slice_over) || proc.view.flags.has(Flag::Evicted) {
+            return None;
+        }
+        (proc.until_look, proc.looked_at) = (LOOK_PERIOD - 1, shared.coarse_now());
+        if slice_over {
+            proc.view.flags.lower(Flag::SliceOver);
+            if let Some(heir) = proc.view.take_next() {
+                proc.push_back(heir, &shared.global);
+            }
+        }
+        if !proc.has_work() {
+            return None;
+        }
+        self.take_due(machine, proc.id);
+        if shared.poller.is_active() {
+            let now = Nanos::real_now();
+            if now.since(proc.polled_at) >= POLL_PERIOD {
+                proc.polled_at = now;
+                shared.poller.collect(proc.id, &mut self.deliveries);
+            }
+        }
+        drop(proc);
+        self.deliver(machine);
+        // The goroutine whose slice is over has just gone there. One that is taken shares the
+        // current slice, lest it renew the slice of a chain through `runnext`.
+        (!slice_over).then(|| shared.global.pop())?
+    }
+
+    fn find(&mut self, machine: &Machine) -> Option<Goroutine> {
+        let shared = &*machine.shared;
+        let mut nap = FIRST_NAP;
+        loop {
+            let mut proc = machine.proc();
+            if proc.view.flags.has(Flag::Evicted) {
+                return None;
+            }
+            if let Some(goroutine) = proc.pop() {
+                return Some(goroutine);
+            }
+            proc.count(Counter::Slices);
+            self.take_due(machine, proc.id);
+            if self.due.is_empty() {
+                if let Some(goroutine) = proc.take_global(&shared.global, shared.procs.len()) {
+                    machine.owes_notice.set(true);
+                    return Some(goroutine);
+                }
+                if shared.poller.is_active() {
+                    shared.poller.collect(proc.id, &mut self.deliveries);
+                }
+            }
+            drop(proc);
+            if self.deliver(machine) {
+                continue;
+            }
+
+            if !machine.spinning.get() && !shared.idle.try_start_spinning() {
+                return None;
+            }
+            machine.spinning.set(true);
+            match self.watch_others(machine) {
+                Watched::Stolen(goroutine) => return Some(goroutine),
+                Watched::Changed => {}
+                Watched::Quiet => return None,
+                Watched::Lively => {
+                    self.nap(machine, nap);
+                    nap = LONGEST_NAP.min(2 * nap);
+                }
+            }
+            self.deliver(machine);
+        }
+    }
+
+    fn take_due(&mut self, machine: &Machine, proc: ProcId) {
+        let timers = &machine.shared.procs[proc.index()].timers;
+        if timers.next() != Nanos::NEVER && !machine.shared.is_closing() {
+            timers.take_due(Nanos::real_now(), &mut self.due);
+        }
+    }
+
+    /// Fires the timers and events that were collected. Returns whether there were any.
+    fn deliver(&mut self, machine: &Machine) -> bool {
+        if self.due.is_empty() && self.deliveries.is_empty() {
+            return false;
+        }
+        // An alarm may block, and others rely on a spinning thread to notice their work.
+        stop_spinning(machine);
+        for (listener, readiness) in self.deliveries.drain(..) {
+            listener.ready(readiness);
+        }
+        self.due.drain(..).for_each(Entry::fire);
+        true
+    }
+
+    fn watch_others(&mut self, machine: &Machine) -> Watched {
+        let shared = &*machine.shared;
+        let (me, count) = (machine.proc_id(), shared.procs.len());
+        let start = Nanos::real_now();
+        let first = machine::random() as usize % count;
+        self.samples.clear();
+        for id in shared
+            .proc_ids()
+            .cycle()
+            .skip(first)
+            .take(count)
+            .filter(|&id| id != me)
+        {
+            let view = shared.view(id);
+            let sample = Sample::of(id, view);
+            let is_open = sample.queued >= LONG_QUEUE || view.holder().is_none();
+            if is_open && let Some(goroutine) = steal(machine, id, Loot::Any) {
+                return Watched::Stolen(goroutine);
+            }
+            if !shared.is_closing() {
+                shared.procs[id.index()]
+                    .timers
+                    .take_due(start, &mut self.due);
+            }
+            if !self.due.is_empty() {
+                return Watched::Changed;
+            }
+            self.samples.push(sample);
+        }
+        if shared.poller.is_active() && count > 1 {
+            shared
+                .poller
+                .collect_any(Duration::ZERO, &mut self.deliveries);
+            if !self.deliveries.is_empty() {
+                return Watched::Changed;
+            }
+        }
+
+        let until = start.after(PATIENCE);
+        while Nanos::real_now() < until {
+            if !shared.global.is_empty() {
+                return Watched::Changed;
+            }
+            (0..8).for_each(|_| shim::spin_loop());
+        }
+
+        let mut verdict = Watched::Quiet;
+        for before in &self.samples {
+            let now = Sample::of(before.proc, shared.view(before.proc));
+            let (slices, switches) = (
+                now.slices.wrapping_sub(before.slices),
+                now.switches.wrapping_sub(before.switches),
+            );
+            let loot = if before.has_next && switches == 0 {
+                Some(Loot::Any)
+            } else {
+                (slices < before.queued as u64).then_some(Loot::Queued)
+            };
+            if let Some(goroutine) = loot.and_then(|loot| steal(machine, before.proc, loot)) {
+                return Watched::Stolen(goroutine);
+            }
+            if switches > 1 {
+                verdict = Watched::Lively;
+            } else if (now.has_next || now.queued > 0) && matches!(verdict, Watched::Quiet) {
+                verdict = Watched::Changed;
+            }
+        }
+        verdict
+    }
+
+    fn nap(&mut self, machine: &Machine, longest: Duration) {
+        let shared = &*machine.shared;
+        let nap = shared
+            .next_timer()
+            .timeout()
+            .map_or(longest, |timer| timer.min(longest));
+        if shared.poller.is_active() {
+            shared.poller.collect_any(nap, &mut self.deliveries);
+        } else {
+            std::thread::sleep(nap);
+        }
+    }
+}
+
+impl Sample {
+    fn of(proc: ProcId, view: &ProcView) -> Self {
+        Self {
+            proc,
+            switches: view.count(Counter::Switches),
+            slices: view.count(Counter::Slices),
+            has_next: view.has_next(),
+            queued: view.queued(),
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Loot {
+    Queued,
+    /// `runnext` too, if the queue is empty.
+    Any,
+}
+
+fn steal(machine: &Machine, victim: ProcId, loot: Loot) -> Option<Goroutine> {
+    let view = machine.shared.view(victim);
+    let stolen = machine.proc().steal_half(view);
+    let (goroutine, count) = match stolen {
+        None if loot == Loot::Any => (view.take_next()?, 1),
+        stolen => stolen?,
+    };
+    machine.count(Counter::Steals);
+    trace::emit(&machine.shared, || Event::Steal { victim, count });
+    Some(goroutine)
+}
+
+/// Returns whether the thread was spinning, in which case it has now passed a `SeqCst` fence.
+fn stop_spinning(machine: &Machine) -> bool {
+    let was_spinning = machine.spinning.replace(false);
+    if was_spinning {
+        machine.shared.idle.stop_spinning();
+        machine.shared.recheck();
+    }
+    was_spinning
+}
+
+/// The last step before a goroutine runs, after a `SeqCst` fence. What the scheduler queued since
+/// an eviction must not be left behind a goroutine that never stops.
+#[inline]
+fn dispatch(machine: &Machine, proc: &mut Proc, goroutine: Goroutine) -> Goroutine {
+    proc.count(Counter::Switches);
+    if proc.view.flags.has(Flag::Evicted) {
+        proc.flush_queue(&machine.shared);
+    }
+    goroutine
+}

@@ -1,0 +1,75 @@
+//! Starting and joining worker threads.
+//!
+//! A worker is started when an idle P has work and no thread is asleep. It lives as long as its
+//! runtime, so that a stale address of one of its thread-locals never points at freed memory.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use super::idle::Holding;
+use super::mailbox::Mailbox;
+use super::proc::Proc;
+use super::{Shared, worker};
+use crate::shim::{Lock, thread};
+
+/// Host names are resolved on this stack.
+const WORKER_STACK: usize = 2 << 20;
+
+#[derive(Default)]
+pub(crate) struct Threads {
+    workers: Lock<Vec<(Arc<Mailbox>, thread::JoinHandle<()>)>>,
+    warned: AtomicBool,
+}
+
+impl Threads {
+    pub(crate) fn count(&self) -> usize {
+        self.workers.lock().len()
+    }
+
+    /// Waits for the workers to exit, but for those locked to an abandoned goroutine. They stay,
+    /// as its stack may borrow their thread-locals.
+    pub(crate) fn join(&self) {
+        let workers = std::mem::take(&mut *self.workers.lock());
+        for (_, worker) in workers
+            .into_iter()
+            .filter(|(mailbox, _)| !mailbox.is_locked())
+        {
+            // A worker aborts the process rather than unwind.
+            let _ = worker.join();
+        }
+    }
+}
+
+impl Shared {
+    /// Starts a thread that spins with `proc`, and is already counted as spinning.
+    pub(super) fn start_worker(&self, proc: Box<Proc>) {
+        let mailbox = Arc::new(Mailbox::new(self.me.clone()));
+        let parcel = Arc::new(Lock::new(Some(proc)));
+        let body = {
+            let (shared, mailbox, parcel) = (self.arc(), Arc::clone(&mailbox), Arc::clone(&parcel));
+            move || {
+                let proc = parcel.lock().take();
+                worker::main(shared, mailbox, proc.expect("the P is this thread's"));
+            }
+        };
+        // Locked meanwhile, so that a thread that exists is always listed.
+        let mut workers = self.threads.workers.lock();
+        let builder = thread::Builder::new().name(format!("gopark-{}", workers.len()));
+        let error = match builder.stack_size(WORKER_STACK).spawn(body) {
+            Ok(worker) => return workers.push((mailbox, worker)),
+            Err(error) => error,
+        };
+        drop(workers);
+
+        // The monitor tries again for as long as work waits beside an idle P.
+        let proc = parcel.lock().take().expect("no thread took the P");
+        let _ = self.idle.leave(Holding::Proc(proc), None);
+        self.idle.stop_spinning();
+        if !self.threads.warned.swap(true, Relaxed) {
+            crate::warn(format_args!(
+                "cannot start a worker thread, so goroutines wait for the existing ones: {error}. \
+                 Raise the limit on threads (`ulimit -u`) or on address space (`ulimit -v`)"
+            ));
+        }
+    }
+}

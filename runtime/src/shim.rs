@@ -1,0 +1,101 @@
+//! The atomics and internal locks of all protocol code, in one place so that a model checker
+//! can take their place.
+
+use std::sync::{Mutex, PoisonError, TryLockError};
+use std::time::Duration;
+
+pub use std::hint::spin_loop;
+pub use std::sync::atomic::{
+    AtomicBool, AtomicI32, AtomicPtr, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, Ordering, fence,
+};
+pub use std::thread;
+
+/// Holds a [`Lock`] until it is dropped.
+pub type Guard<'a, T> = std::sync::MutexGuard<'a, T>;
+
+/// An internal lock. It spins briefly, then sleeps the thread: its holder may be off the
+/// processor, as there can be more threads than cores.
+///
+/// Never park, and never run a user's code, while holding one. It is not poisoned by a panic.
+#[derive(Debug, Default)]
+pub struct Lock<T>(Mutex<T>);
+
+impl<T> Lock<T> {
+    /// An unlocked lock.
+    pub const fn new(value: T) -> Self {
+        Self(Mutex::new(value))
+    }
+
+    /// Takes the lock.
+    #[inline]
+    pub fn lock(&self) -> Guard<'_, T> {
+        self.try_lock().unwrap_or_else(|| self.lock_contended())
+    }
+
+    /// Takes the lock if it is free.
+    #[inline]
+    pub fn try_lock(&self) -> Option<Guard<'_, T>> {
+        match self.0.try_lock() {
+            Ok(guard) => Some(guard),
+            Err(TryLockError::Poisoned(poisoned)) => Some(poisoned.into_inner()),
+            Err(TryLockError::WouldBlock) => None,
+        }
+    }
+
+    /// The value, for a caller that has the lock to itself.
+    pub fn get_mut(&mut self) -> &mut T {
+        self.0.get_mut().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Backing off lets the holder's core keep the cache line for a run of operations.
+    #[cold]
+    fn lock_contended(&self) -> Guard<'_, T> {
+        for round in 3..8 {
+            for _ in 0..1 << round {
+                spin_loop();
+            }
+            if let Some(guard) = self.try_lock() {
+                return guard;
+            }
+        }
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// A condition variable for a [`Lock`].
+#[derive(Debug, Default)]
+pub struct Condvar(std::sync::Condvar);
+
+impl Condvar {
+    /// A condition variable with no waiter.
+    pub const fn new() -> Self {
+        Self(std::sync::Condvar::new())
+    }
+
+    /// Sleeps the thread until it is notified or `timeout` has passed, or for no reason.
+    pub fn wait<'a, T>(&self, guard: Guard<'a, T>, timeout: Option<Duration>) -> Guard<'a, T> {
+        match timeout {
+            None => self.0.wait(guard).unwrap_or_else(PoisonError::into_inner),
+            Some(timeout) => {
+                let woken = self.0.wait_timeout(guard, timeout);
+                woken.unwrap_or_else(PoisonError::into_inner).0
+            }
+        }
+    }
+
+    /// Wakes a waiter.
+    pub fn notify_one(&self) {
+        self.0.notify_one();
+    }
+}
+
+/// `fence(SeqCst)` for a caller whose last write was a `SeqCst` read-modify-write. On x86-64
+/// that instruction is already a full barrier.
+#[inline]
+pub fn fence_after_rmw() {
+    if cfg!(all(target_arch = "x86_64", not(gopark_loom))) {
+        std::sync::atomic::compiler_fence(Ordering::SeqCst);
+    } else {
+        fence(Ordering::SeqCst);
+    }
+}

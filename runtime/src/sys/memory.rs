@@ -1,0 +1,96 @@
+//! Anonymous memory mappings.
+
+use std::ops::Range;
+use std::sync::LazyLock;
+use std::{io, ptr};
+
+use super::{check, os};
+
+pub(crate) fn page_size() -> usize {
+    // SAFETY: `sysconf` has no preconditions.
+    static SIZE: LazyLock<usize> =
+        LazyLock::new(|| unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize);
+    *SIZE
+}
+
+/// Whether the process has a limit on its address space or its data (`ulimit -v`, `-d`).
+pub(crate) fn address_space_is_limited() -> bool {
+    [libc::RLIMIT_AS, libc::RLIMIT_DATA]
+        .into_iter()
+        .any(|resource| {
+            let mut limit = libc::rlimit {
+                rlim_cur: 0,
+                rlim_max: 0,
+            };
+            // SAFETY: `limit` is valid for writes.
+            let status = unsafe { libc::getrlimit(resource, &mut limit) };
+            status == 0 && limit.rlim_cur != libc::RLIM_INFINITY
+        })
+}
+
+/// Zeroed, writable pages that take memory only once touched. Unmapped on drop.
+#[derive(Debug)]
+pub(crate) struct Mapping {
+    start: usize,
+    len: usize,
+}
+
+impl Mapping {
+    pub(crate) fn new(len: usize) -> io::Result<Self> {
+        let protection = libc::PROT_READ | libc::PROT_WRITE;
+        let flags = libc::MAP_PRIVATE | libc::MAP_ANON | os::LAZY_MAP_FLAGS;
+        // SAFETY: the kernel picks the address, so nothing is overwritten.
+        let start = unsafe { libc::mmap(ptr::null_mut(), len, protection, flags, -1, 0) };
+        if start == libc::MAP_FAILED {
+            return Err(io::Error::last_os_error());
+        }
+        let mapping = Self {
+            start: start.expose_provenance(),
+            len,
+        };
+        os::forbid_huge_pages(&mapping);
+        Ok(mapping)
+    }
+
+    pub(crate) fn start(&self) -> usize {
+        self.start
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.len
+    }
+
+    /// The address `offset` bytes in.
+    pub(crate) fn at(&self, offset: usize) -> *mut libc::c_void {
+        assert!(offset < self.len);
+        ptr::with_exposed_provenance_mut(self.start + offset)
+    }
+
+    /// Makes the page at each offset fault, without splitting the mapping.
+    pub(crate) fn mark_guards(&mut self, offsets: impl Iterator<Item = usize>) -> io::Result<()> {
+        os::mark_guards(self, offsets)
+    }
+
+    /// Makes the page at `offset` fault, at the price of two more mappings.
+    pub(crate) fn protect_guard(&mut self, offset: usize) -> io::Result<()> {
+        // SAFETY: the page is ours, and nothing refers to it.
+        check(unsafe { libc::mprotect(self.at(offset), page_size(), libc::PROT_NONE) })
+    }
+
+    /// Gives the memory behind `offsets` back to the kernel. Guards stay.
+    ///
+    /// # Safety
+    /// Nothing may be using those bytes.
+    pub(crate) unsafe fn discard(&self, offsets: Range<usize>) {
+        assert!(offsets.end <= self.len);
+        // SAFETY: the range is ours, and unused by the caller's promise.
+        unsafe { libc::madvise(self.at(offsets.start), offsets.len(), libc::MADV_DONTNEED) };
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        // SAFETY: whoever hands out addresses in a mapping keeps it alive while they are in use.
+        unsafe { libc::munmap(self.at(0), self.len) };
+    }
+}

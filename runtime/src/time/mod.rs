@@ -1,0 +1,55 @@
+//! The clock, sleeping and timers.
+
+mod alarm;
+mod clock;
+mod fallback;
+pub(crate) mod heap;
+
+use std::panic::Location;
+use std::time::{Duration, Instant};
+
+#[doc(hidden)]
+pub use alarm::{Alarm, Scheduled, Trigger, schedule};
+#[doc(hidden)]
+pub use clock::Nanos;
+pub(crate) use fallback::adopt;
+
+use crate::record::WaitReason;
+use crate::sched::{self, Caller, machine};
+
+/// The current time: [`Instant::now`], or the virtual time under `synctest`. Never parks.
+pub fn now() -> Instant {
+    clock::virtual_now().map_or_else(Instant::now, Nanos::to_instant)
+}
+
+/// Pauses the caller for at least `duration`. May park.
+///
+/// A duration of zero returns at once, as in Go, and one too long for the clock sleeps for ever.
+/// On a plain thread this is [`std::thread::sleep`].
+///
+/// ```
+/// # use std::time::Duration;
+/// # gopark::synctest::run(|| {
+/// let start = gopark::time::now();
+/// gopark::time::sleep(Duration::from_millis(5));
+/// assert!(gopark::time::now() - start >= Duration::from_millis(5));
+/// # });
+/// ```
+#[track_caller]
+pub fn sleep(duration: Duration) {
+    if duration.is_zero() {
+        return sched::checkpoint();
+    }
+    if sched::caller() == Caller::Thread {
+        return std::thread::sleep(duration);
+    }
+    let when = Nanos::now().after(duration);
+    let commit = move |wakeup| {
+        machine::with(|machine| {
+            let machine = machine.expect("a goroutine parks on a worker");
+            machine.add_timer(when, heap::Entry::Sleeper(wakeup));
+        });
+    };
+    // SAFETY: `commit` refers to nothing on this stack.
+    unsafe { sched::park(WaitReason::Sleep, Location::caller(), commit) };
+}

@@ -1,0 +1,38 @@
+//! What the kernel knows of this process.
+
+use std::fs;
+
+/// How many threads the process has.
+pub fn thread_count() -> usize {
+    status_field("Threads:")
+}
+
+/// How many descriptors the process has open, counting the one that lists them.
+pub fn descriptor_count() -> usize {
+    fs::read_dir("/proc/self/fd")
+        .expect("procfs is mounted")
+        .count()
+}
+
+/// How many memory mappings the process has.
+pub fn mapping_count() -> usize {
+    fs::read_to_string("/proc/self/maps")
+        .expect("procfs is mounted")
+        .lines()
+        .count()
+}
+
+/// Resident memory plus page tables.
+pub fn resident_bytes() -> usize {
+    (status_field("VmRSS:") + status_field("VmPTE:")) << 10
+}
+
+fn status_field(name: &str) -> usize {
+    let status = fs::read_to_string("/proc/self/status").expect("procfs is mounted");
+    let value = status
+        .lines()
+        .find_map(|line| line.strip_prefix(name)?.split_whitespace().next());
+    value
+        .and_then(|value| value.parse().ok())
+        .expect("the kernel reports it")
+}
