@@ -46,7 +46,7 @@ rows! {
     Skynet      "skynet"       1_000_000  1_000_000,
     Yield       "yield"        100        3_000_000,
     PingPong    "pingpong"     2          2_000_000,
-    Mpmc        "mpmc"         4          6_000_000,
+    Mpmc        "mpmc"         4          10_000_000,
     Select      "select"       4          3_000_000,
     Mutex       "mutex"        64         19_200_000,
     MutexPark   "mutex-park"   64         1_280_000,
