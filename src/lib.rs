@@ -24,5 +24,5 @@ pub mod synctest {
 
 /// The clock, sleeping and timers.
 pub mod time {
-    pub use gopark_runtime::time::{now, sleep};
+    pub use gopark_runtime::time::{Ticker, Timer, after, after_func, now, sleep};
 }

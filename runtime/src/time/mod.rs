@@ -1,9 +1,13 @@
 //! The clock, sleeping and timers.
 
 mod alarm;
+mod callback;
 mod clock;
 mod fallback;
+mod feed;
 pub(crate) mod heap;
+mod ticker;
+mod timer;
 
 use std::panic::Location;
 use std::time::{Duration, Instant};
@@ -13,6 +17,8 @@ pub use alarm::{Alarm, Scheduled, Trigger, schedule};
 #[doc(hidden)]
 pub use clock::Nanos;
 pub(crate) use fallback::adopt;
+pub use ticker::Ticker;
+pub use timer::{Timer, after, after_func};
 
 use crate::record::WaitReason;
 use crate::sched::{self, Caller, machine};
