@@ -12,9 +12,25 @@ pub mod chan {
     pub use gopark_runtime::chan::{IntoIter, Iter, RecvOperand, SendOperand};
 }
 
+#[doc(inline)]
+pub use gopark_sync::context;
+
 /// Names, ids, stack sizes and local variables of goroutines.
 pub mod goroutine {
     pub use gopark_runtime::goroutine::{AccessError, Builder, Id, LocalKey, id, name, try_id};
+}
+
+/// The semaphores and notify list under the locks, for building primitives of your own.
+pub mod sema {
+    pub use gopark_sema::{NotifyList, Ticket, acquire, acquire_mutex, release, try_acquire};
+}
+
+/// Go's `sync` and `x/sync` packages. Nothing is poisoned, and all of it works from plain threads.
+pub mod sync {
+    pub use gopark_sync::{
+        Cond, ErrGroup, Locker, Mutex, MutexGuard, Once, Permit, RawMutex, RawRwMutex, ReadLocker,
+        RwMutex, RwMutexReadGuard, RwMutexWriteGuard, Semaphore, SingleFlight, WaitGroup,
+    };
 }
 
 /// Deterministic tests: one thread, a virtual clock and a seeded scheduler.

@@ -1,0 +1,126 @@
+//! The semaphore inside a lock or wait group, which counts its own waiters.
+//!
+//! Such an owner acquires only after its own fast path has failed, and releases only for a waiter
+//! that it has counted. So both sides go straight to the root's lock, and the unit travels as a
+//! ticket. The word holds a unit only when the release overtakes its waiter on the way to the queue.
+
+use gopark_runtime::plumbing::Site;
+use gopark_runtime::plumbing::shim::Ordering::Relaxed;
+use gopark_runtime::plumbing::shim::{AtomicU32, Guard};
+
+use crate::interrupt::{Interrupt, Interrupted};
+use crate::queue::{self, Batch, Outcome, Popped, Queue, Wait};
+use crate::table::Address;
+
+/// Set once this semaphore has been to the table. Until then, any waiters under its address are
+/// abandoned ones that waited for an earlier object, and that the owner has not counted.
+const KNOWN: u32 = 1 << 31;
+
+/// How many units went to waiters whose runtime has been dropped. They will never run, so the
+/// releaser must give up on their behalf whatever the units stood for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[must_use]
+pub struct Abandoned(pub u32);
+
+/// A semaphore whose owner releases exactly one unit for each waiter.
+///
+/// A release does not touch the semaphore once the last of its waiters can return.
+#[derive(Debug, Default)]
+pub struct CountedSema {
+    /// [`KNOWN`] and the number of units. Guarded by the root's lock.
+    word: AtomicU32,
+}
+
+impl CountedSema {
+    /// A semaphore with no units. Never parks.
+    pub const fn new() -> Self {
+        Self {
+            word: AtomicU32::new(0),
+        }
+    }
+
+    /// Waits for a unit. May park.
+    pub fn acquire(&self, wait: Wait) {
+        let acquired = self.acquire_with(wait, None);
+        debug_assert!(acquired.is_ok());
+    }
+
+    /// Waits for a unit or for `interrupt`. An error means that no unit was taken. May park.
+    pub fn acquire_or(&self, wait: Wait, interrupt: &Interrupt) -> Result<(), Interrupted> {
+        self.acquire_with(wait, Some(interrupt))
+    }
+
+    #[inline]
+    fn acquire_with(&self, wait: Wait, interrupt: Option<&Interrupt>) -> Result<(), Interrupted> {
+        let address = Address::of(&self.word);
+        address.trace_queueing(wait.place);
+        let queue = self.lock_queue(address);
+        let word = self.word.load(Relaxed);
+        if word != KNOWN {
+            self.word.store(word - 1, Relaxed);
+            return Ok(());
+        }
+        let lock = &address.root().queue;
+        // SAFETY: the guard is this lock's.
+        match unsafe { queue::wait(lock, queue, address.key(), wait, interrupt) } {
+            Outcome::Woken { .. } | Outcome::PassedOver => Ok(()),
+            Outcome::Withdrawn(_) => Err(Interrupted),
+        }
+    }
+
+    /// Gives a unit to each of the first `waiters` waiters. Never parks.
+    pub fn release(&self, waiters: u32) -> Abandoned {
+        let address = Address::of(&self.word);
+        let (mut batch, mut abandoned) = (Batch::default(), 0);
+        let mut queue = self.lock_queue(address);
+        for served in 0..waiters {
+            match queue.pop(address.key()) {
+                Some(Popped::Parked(waiter)) => {
+                    waiter.give_ticket();
+                    batch.push(waiter);
+                }
+                Some(Popped::Interrupted) => {}
+                Some(Popped::Abandoned) => abandoned += 1,
+                None => {
+                    self.deposit(waiters - served);
+                    break;
+                }
+            }
+        }
+        drop(queue);
+        batch.wake();
+        Abandoned(abandoned)
+    }
+
+    /// Gives a unit to the first waiter, and lets it run before the caller. May park.
+    pub fn hand_off(&self, site: Site) -> Abandoned {
+        let address = Address::of(&self.word);
+        let mut queue = self.lock_queue(address);
+        match queue.pop(address.key()) {
+            Some(Popped::Parked(waiter)) => {
+                drop(queue);
+                waiter.give_ticket();
+                address.trace_handoff();
+                waiter.into_wakeup().wake_and_yield(site);
+            }
+            Some(Popped::Interrupted) => {}
+            Some(Popped::Abandoned) => return Abandoned(1),
+            None => self.deposit(1),
+        }
+        Abandoned(0)
+    }
+
+    fn deposit(&self, units: u32) {
+        self.word.store(self.word.load(Relaxed) + units, Relaxed);
+    }
+
+    #[inline]
+    fn lock_queue(&self, address: Address) -> Guard<'static, Queue> {
+        let mut queue = address.root().queue.lock();
+        if self.word.load(Relaxed) & KNOWN == 0 {
+            while queue.pop(address.key()).is_some() {}
+            self.word.store(KNOWN, Relaxed);
+        }
+        queue
+    }
+}

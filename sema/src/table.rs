@@ -1,0 +1,53 @@
+//! The process-wide table that gives every semaphore a queue, so that a semaphore is only a word.
+
+use crossbeam_utils::CachePadded;
+use gopark_runtime::plumbing::shim::{AtomicU32, AtomicUsize, Lock};
+use gopark_runtime::plumbing::trace::{SyncEvent, sync_event};
+
+use crate::queue::Queue;
+use crate::treap::Place;
+
+/// A prime, so that no common stride between objects sends them all to a few roots.
+pub(crate) const ROOTS: usize = 251;
+
+static TABLE: [CachePadded<Root>; ROOTS] = [const {
+    CachePadded::new(Root {
+        queue: Lock::new(Queue::new()),
+        waiters: AtomicUsize::new(0),
+    })
+}; ROOTS];
+
+pub(crate) struct Root {
+    pub(crate) queue: Lock<Queue>,
+    /// At least the number of callers of `acquire` in the queue. Written under the lock, and read
+    /// without it.
+    pub(crate) waiters: AtomicUsize,
+}
+
+/// Where a semaphore is. A waker holds on to this rather than to the word, which may be freed as
+/// soon as a waiter can return.
+#[derive(Clone, Copy)]
+pub(crate) struct Address(usize);
+
+impl Address {
+    pub(crate) fn of(word: &AtomicU32) -> Self {
+        Self(std::ptr::from_ref(word).addr())
+    }
+
+    pub(crate) fn root(self) -> &'static Root {
+        &TABLE[self.0 / align_of::<u32>() % ROOTS]
+    }
+
+    pub(crate) fn key(self) -> u64 {
+        self.0 as u64
+    }
+
+    pub(crate) fn trace_queueing(self, place: Place) {
+        let lifo = place == Place::Front;
+        sync_event(SyncEvent::SemaQueue { addr: self.0, lifo });
+    }
+
+    pub(crate) fn trace_handoff(self) {
+        sync_event(SyncEvent::SemaHandoff { addr: self.0 });
+    }
+}

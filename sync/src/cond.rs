@@ -1,0 +1,192 @@
+//! Condition variables, and the locks that they can wait on.
+
+use std::fmt;
+use std::panic::Location;
+
+use gopark_sema::NotifyList;
+use gopark_sema::plumbing::{Interrupt, Interrupted, wait_or_interrupt};
+
+use crate::context::{self, Context};
+use crate::mutex::{MutexGuard, RawMutex};
+use crate::rw_mutex::{RawRwMutex, ReadLocker, RwMutexReadGuard, RwMutexWriteGuard};
+
+/// A place where goroutines wait for a change to state that a lock guards.
+///
+/// Waiters wake in the order in which they called `wait`, and never spuriously. The state may
+/// still have changed again by the time that a waiter has the lock back, so wait in a loop.
+///
+/// ```
+/// use gopark::sync::{Cond, Mutex};
+///
+/// gopark::synctest::run(|| {
+///     let (ready, changed) = (Mutex::new(false), Cond::new());
+///     gopark::scope(|s| {
+///         s.spawn(|| {
+///             *ready.lock() = true;
+///             changed.broadcast();
+///         });
+///         let mut ready = ready.lock();
+///         while !*ready {
+///             changed.wait(&mut ready);
+///         }
+///     });
+/// });
+/// ```
+///
+/// A borrow of the data cannot be kept across a wait, during which others may change it:
+///
+/// ```compile_fail,E0502
+/// use gopark::sync::{Cond, Mutex};
+///
+/// let mutex = Mutex::new(0);
+/// let mut guard = mutex.lock();
+/// let before: &i32 = &guard;
+/// Cond::new().wait(&mut guard);
+/// assert_eq!(*before, 0);
+/// ```
+#[derive(Default)]
+pub struct Cond {
+    waiters: NotifyList,
+}
+
+impl Cond {
+    /// A condition variable with no waiters. Never parks.
+    pub const fn new() -> Self {
+        Self {
+            waiters: NotifyList::new(),
+        }
+    }
+
+    /// Unlocks `locker`, waits for a signal or a broadcast, and locks it again. May park.
+    ///
+    /// A signal sent after the unlock is not lost, even if the caller has not parked yet.
+    ///
+    /// # Panics
+    ///
+    /// If `locker` is a raw lock that is not locked.
+    #[track_caller]
+    pub fn wait(&self, locker: &mut impl Locker) {
+        let signalled = self.wait_or(locker, None);
+        debug_assert!(signalled.is_ok());
+    }
+
+    /// [`wait`](Self::wait), which also ends when `context` is cancelled. May park.
+    ///
+    /// # Errors
+    ///
+    /// The context's error. The lock is held then too, and no signal has been spent on the caller.
+    #[track_caller]
+    pub fn wait_context(
+        &self,
+        locker: &mut impl Locker,
+        context: &Context,
+    ) -> Result<(), context::Error> {
+        let watch = context.watch();
+        let signalled = self.wait_or(locker, Some(watch.interrupt()));
+        signalled.map_err(|Interrupted| watch.error())
+    }
+
+    #[inline]
+    #[track_caller]
+    fn wait_or(
+        &self,
+        locker: &mut impl Locker,
+        interrupt: Option<&Interrupt>,
+    ) -> Result<(), Interrupted> {
+        let (ticket, site) = (self.waiters.ticket(), Location::caller());
+        locker.while_unlocked(|| wait_or_interrupt(ticket, site, interrupt))
+    }
+
+    /// Wakes the goroutine that has waited longest, if any. The lock need not be held. Never parks.
+    #[inline]
+    #[track_caller]
+    pub fn signal(&self) {
+        self.waiters.notify_one();
+    }
+
+    /// Wakes every goroutine that waits. The lock need not be held. Never parks.
+    #[inline]
+    #[track_caller]
+    pub fn broadcast(&self) {
+        self.waiters.notify_all();
+    }
+}
+
+impl fmt::Debug for Cond {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Cond").finish_non_exhaustive()
+    }
+}
+
+/// A held lock that a [`Cond`] can give up and take back: Go's `sync.Locker`.
+///
+/// | Lock | Argument to [`Cond::wait`] |
+/// | --- | --- |
+/// | [`Mutex`](crate::Mutex), either side of [`RwMutex`](crate::RwMutex) | `&mut guard` |
+/// | [`RawMutex`], the write side of [`RawRwMutex`] | `&mut &lock` |
+/// | The read side of [`RawRwMutex`] | `&mut lock.read_locker()` |
+///
+/// This trait is sealed. To wait on a lock of your own, use `sema::NotifyList`.
+pub trait Locker: sealed::Sealed {}
+
+mod sealed {
+    pub trait Sealed {
+        /// Unlocks, runs `f` and locks again. Generic code can call this through a `Locker` bound,
+        /// so it must be sound with any `f`.
+        #[track_caller]
+        fn while_unlocked<R>(&mut self, f: impl FnOnce() -> R) -> R;
+    }
+}
+
+macro_rules! raw_locker {
+    ($type:ty, |$this:ident| $raw:expr, $unlock:ident, $lock:ident) => {
+        impl Locker for $type {}
+
+        impl sealed::Sealed for $type {
+            fn while_unlocked<R>(&mut self, f: impl FnOnce() -> R) -> R {
+                let $this = self;
+                $raw.$unlock();
+                let result = f();
+                $raw.$lock();
+                result
+            }
+        }
+    };
+}
+
+raw_locker!(&RawMutex, |this| this, unlock, lock);
+raw_locker!(&RawRwMutex, |this| this, unlock, lock);
+raw_locker!(ReadLocker<'_>, |this| this.0, read_unlock, read_lock);
+
+macro_rules! guard_locker {
+    ($guard:ident, $unlock:ident, $lock:ident) => {
+        impl<T: ?Sized> Locker for $guard<'_, T> {}
+
+        impl<T: ?Sized> sealed::Sealed for $guard<'_, T> {
+            #[inline]
+            fn while_unlocked<R>(&mut self, f: impl FnOnce() -> R) -> R {
+                let raw = $guard::raw(self);
+                let relock = RelockOnUnwind(|| raw.$lock());
+                raw.$unlock();
+                let result = f();
+                raw.$lock();
+                std::mem::forget(relock);
+                result
+            }
+        }
+    };
+}
+
+guard_locker!(MutexGuard, unlock, lock);
+guard_locker!(RwMutexReadGuard, read_unlock_held, read_lock);
+guard_locker!(RwMutexWriteGuard, unlock_held, lock);
+
+/// A guard must hold its lock whenever its owner can reach it, after a panic too. If locking
+/// panics here as well, the process aborts.
+struct RelockOnUnwind<F: Fn()>(F);
+
+impl<F: Fn()> Drop for RelockOnUnwind<F> {
+    fn drop(&mut self) {
+        self.0();
+    }
+}

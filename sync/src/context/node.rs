@@ -1,0 +1,356 @@
+//! The tree of cancellable contexts.
+//!
+//! A node holds its parent strongly and its children weakly, and leaves its parent when it is
+//! cancelled or dropped. So a parent never keeps a child alive. Only a [`Hook`] may do that, and
+//! it is released as soon as the node is cancelled or can no longer be.
+//!
+//! A node's status changes once, under its lock, and dependents are added under the same lock and
+//! only while it is live. So each dependent is either told of the change or sees it for itself.
+//! No two nodes' locks are ever held together, and every walk is a loop.
+
+use std::mem;
+use std::sync::{Arc, OnceLock, Weak};
+use std::time::{Duration, Instant};
+
+use gopark_runtime::plumbing::shim::Ordering::{Acquire, Relaxed, Release};
+use gopark_runtime::plumbing::shim::{AtomicU8, AtomicUsize, Guard, Lock};
+use gopark_runtime::plumbing::{Alarm, Nanos, Scheduled, Trigger, schedule, uninterrupted};
+use gopark_runtime::{Chan, time};
+use slab::Slab;
+
+use super::error::{Cause, Error};
+
+const LIVE: u8 = 0;
+/// Nothing can cancel the node any more.
+const IMMORTAL: u8 = 1;
+const CANCELED: u8 = 2;
+const DEADLINE_EXCEEDED: u8 = 3;
+
+const UNLINKED: usize = usize::MAX;
+
+/// Room for dependents that a node keeps once it has none. More than this was a burst.
+const KEPT_CAPACITY: usize = 64;
+
+/// Something to do on cancellation.
+pub(super) trait Hook: Send + Sync {
+    /// Called with no lock held, and more than once if cancellations race.
+    fn fire(&self);
+}
+
+/// Names a hook among its node's dependents.
+#[derive(Clone, Copy)]
+pub(super) struct HookKey(usize);
+
+enum Dependent {
+    Child(Weak<Node>),
+    Hook(Arc<dyn Hook>),
+}
+
+/// A deadline that was asked for.
+pub(super) struct Expiry {
+    deadline: Instant,
+    has_passed: bool,
+    cause: Option<Cause>,
+}
+
+impl Expiry {
+    pub(super) fn at(deadline: Instant, cause: Option<Cause>) -> Self {
+        let has_passed = deadline <= time::now();
+        Self {
+            deadline,
+            has_passed,
+            cause,
+        }
+    }
+
+    pub(super) fn after(timeout: Duration, cause: Option<Cause>) -> Option<Self> {
+        Some(Self {
+            deadline: time::now().checked_add(timeout)?,
+            has_passed: timeout.is_zero(),
+            cause,
+        })
+    }
+}
+
+/// Whether a new child had to wait for its parent's lock.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Contention {
+    None,
+    Met,
+}
+
+pub(super) struct Node {
+    parent: Option<Arc<Node>>,
+    /// This node's key among its parent's dependents. Written under the parent's lock.
+    key: AtomicUsize,
+    deadline: Option<Instant>,
+    deadline_cause: Option<Cause>,
+    status: AtomicU8,
+    /// Set, if ever, before `status` shows a cancellation.
+    cause: OnceLock<Cause>,
+    /// Set, if ever, under the lock and before `status` shows a cancellation.
+    done: OnceLock<Chan<()>>,
+    state: Lock<State>,
+}
+
+struct State {
+    dependents: Slab<Dependent>,
+    /// The `Cancel` handles that exist, and the timer.
+    cancellers: usize,
+    timer: Option<Scheduled>,
+}
+
+impl Node {
+    /// A node with one canceller, which the caller must release.
+    pub(super) fn new(
+        parent: Option<&Arc<Self>>,
+        expiry: Option<Expiry>,
+    ) -> (Arc<Self>, Contention) {
+        let parent = parent.filter(|parent| !parent.is_immortal());
+        let inherited = parent.and_then(|parent| parent.deadline);
+        let mut expiry = expiry.filter(|own| inherited.is_none_or(|end| own.deadline <= end));
+        let node = Arc::new(Self {
+            parent: parent.cloned(),
+            key: AtomicUsize::new(UNLINKED),
+            deadline: expiry.as_ref().map(|own| own.deadline).or(inherited),
+            deadline_cause: expiry.as_mut().and_then(|own| own.cause.take()),
+            status: AtomicU8::new(LIVE),
+            cause: OnceLock::new(),
+            done: OnceLock::new(),
+            state: Lock::new(State {
+                dependents: Slab::new(),
+                cancellers: 1 + usize::from(expiry.is_some()),
+                timer: None,
+            }),
+        });
+        let contention = parent.map_or(Contention::None, |parent| parent.adopt(&node));
+        match expiry {
+            Some(expiry) if expiry.has_passed => node.ring(),
+            Some(expiry) => node.start_timer(expiry.deadline),
+            None => {}
+        }
+        (node, contention)
+    }
+
+    fn adopt(&self, child: &Arc<Self>) -> Contention {
+        let dependent = Dependent::Child(Arc::downgrade(child));
+        let (mut state, contention) = match self.state.try_lock() {
+            Some(state) => (state, Contention::None),
+            None => (self.state.lock(), Contention::Met),
+        };
+        if self.is_live() {
+            child.key.store(state.dependents.insert(dependent), Relaxed);
+            return contention;
+        }
+        drop(state);
+        if let Some(error) = self.err() {
+            child.cancel(error, self.cause());
+        }
+        Contention::None
+    }
+
+    fn start_timer(self: &Arc<Self>, deadline: Instant) {
+        let alarm: Weak<Self> = Arc::downgrade(self);
+        let timer = schedule(Nanos::from_instant(deadline), Trigger::Heard(alarm));
+        if let Some(mut state) = self.lock_if_live() {
+            state.timer = Some(timer);
+        }
+    }
+
+    pub(super) fn deadline(&self) -> Option<Instant> {
+        self.deadline
+    }
+
+    #[inline]
+    pub(super) fn err(&self) -> Option<Error> {
+        match self.status.load(Acquire) {
+            CANCELED => Some(Error::Canceled),
+            DEADLINE_EXCEEDED => Some(Error::DeadlineExceeded),
+            _ => None,
+        }
+    }
+
+    /// Final once `err` has returned `Some`.
+    pub(super) fn cause(&self) -> Option<&Cause> {
+        self.cause.get()
+    }
+
+    fn is_live(&self) -> bool {
+        self.status.load(Acquire) == LIVE
+    }
+
+    fn is_immortal(&self) -> bool {
+        self.status.load(Acquire) == IMMORTAL
+    }
+
+    fn lock_if_live(&self) -> Option<Guard<'_, State>> {
+        let state = self.is_live().then(|| self.state.lock())?;
+        self.is_live().then_some(state)
+    }
+
+    /// The channel that cancellation closes. `None` if it was too late to make one.
+    pub(super) fn make_done(&self) -> Option<&Chan<()>> {
+        self.done.get().or_else(|| {
+            let _state = self.lock_if_live()?;
+            Some(self.done.get_or_init(|| Chan::new(0)))
+        })
+    }
+
+    /// Arranges for `hook` to fire, now if need be. `None` means that there is nothing to remove.
+    pub(super) fn add_hook(&self, hook: Arc<dyn Hook>) -> Option<HookKey> {
+        if let Some(mut state) = self.lock_if_live() {
+            return Some(HookKey(state.dependents.insert(Dependent::Hook(hook))));
+        }
+        if self.err().is_some() {
+            hook.fire();
+        }
+        None
+    }
+
+    /// Call at most once for each key.
+    pub(super) fn remove_hook(&self, key: HookKey) {
+        self.remove_dependent(key.0);
+    }
+
+    /// A node that is no longer live clears its dependents itself.
+    fn remove_dependent(&self, key: usize) {
+        let Some(mut state) = self.lock_if_live() else {
+            return;
+        };
+        let removed = state.dependents.remove(key);
+        if state.dependents.is_empty() && state.dependents.capacity() > KEPT_CAPACITY {
+            state.dependents = Slab::new();
+        }
+        drop(state);
+        drop(removed);
+    }
+
+    fn leave_parent(&self) {
+        if let Some(parent) = &self.parent
+            && self.key.load(Relaxed) != UNLINKED
+            && let key = self.key.swap(UNLINKED, Relaxed)
+            && key != UNLINKED
+        {
+            parent.remove_dependent(key);
+        }
+    }
+
+    /// Cancels this node and all below it. Those that were cancelled before keep their reasons.
+    ///
+    /// Links are cut only at the end, so a call that races with this one walks the same tree, and
+    /// neither returns while a descendant is still live.
+    pub(super) fn cancel(&self, error: Error, cause: Option<&Cause>) {
+        let mut pending = Vec::new();
+        if self.cancel_alone(error, cause, &mut pending) {
+            let mut with_dependents = Vec::new();
+            while let Some(node) = pending.pop() {
+                let parent = node.parent.as_ref().expect("a child has a parent");
+                let error = parent.err().expect("parents are cancelled first");
+                if node.cancel_alone(error, parent.cause(), &mut pending) {
+                    with_dependents.push(node);
+                }
+            }
+            for node in with_dependents.iter().map(Arc::as_ref).chain([self]) {
+                let dependents = mem::take(&mut node.state.lock().dependents);
+                drop(dependents);
+            }
+        }
+        self.leave_parent();
+    }
+
+    /// Cancels this node and adds its children to `pending`. Returns whether it has dependents.
+    fn cancel_alone(
+        &self,
+        error: Error,
+        cause: Option<&Cause>,
+        pending: &mut Vec<Arc<Self>>,
+    ) -> bool {
+        let mut state = self.state.lock();
+        let is_first = self.is_live();
+        if is_first {
+            if let Some(cause) = cause {
+                self.cause.get_or_init(|| Arc::clone(cause));
+            }
+            let status = match error {
+                Error::Canceled => CANCELED,
+                Error::DeadlineExceeded => DEADLINE_EXCEEDED,
+            };
+            self.status.store(status, Release);
+        }
+        let timer = state.timer.take();
+        let has_dependents = !state.dependents.is_empty();
+        let mut hooks = Vec::new();
+        for (_, dependent) in &state.dependents {
+            match dependent {
+                Dependent::Child(child) => pending.extend(child.upgrade()),
+                Dependent::Hook(hook) => hooks.push(Arc::clone(hook)),
+            }
+        }
+        drop(state);
+
+        // No switch between the status and the channel: receivers that saw one wait for the other.
+        if is_first && let Some(done) = self.done.get() {
+            uninterrupted(|| done.close());
+        }
+        drop(timer);
+        for hook in hooks {
+            hook.fire();
+        }
+        has_dependents
+    }
+
+    pub(super) fn add_canceller(&self) {
+        if let Some(mut state) = self.lock_if_live() {
+            state.cancellers += 1;
+        }
+    }
+
+    /// If that was the last way to cancel this node, releases the hooks that now can never fire.
+    #[inline]
+    pub(super) fn release_canceller(&self) {
+        if let Some(mut state) = self.lock_if_live() {
+            state.cancellers -= 1;
+            let mut pending = Vec::new();
+            self.become_immortal_if_due(state, &mut pending);
+            while let Some(node) = pending.pop() {
+                if let Some(state) = node.lock_if_live() {
+                    node.become_immortal_if_due(state, &mut pending);
+                }
+            }
+        }
+    }
+
+    /// Called after each of the two conditions comes true, under the lock, so the later call sees
+    /// both.
+    fn become_immortal_if_due(&self, mut state: Guard<'_, State>, pending: &mut Vec<Arc<Self>>) {
+        if state.cancellers != 0 || self.parent.as_ref().is_some_and(|p| !p.is_immortal()) {
+            return;
+        }
+        self.status.store(IMMORTAL, Release);
+        let dependents = mem::take(&mut state.dependents);
+        drop(state);
+        for (_, dependent) in dependents {
+            if let Dependent::Child(child) = dependent {
+                pending.extend(child.upgrade());
+            }
+        }
+    }
+}
+
+impl Alarm for Node {
+    fn ring(&self) {
+        self.cancel(Error::DeadlineExceeded, self.deadline_cause.as_ref());
+    }
+}
+
+/// A loop, since a chain of ancestors can be too long to drop by recursion.
+impl Drop for Node {
+    fn drop(&mut self) {
+        self.leave_parent();
+        let mut next = self.parent.take();
+        while let Some(mut ancestor) = next.and_then(Arc::into_inner) {
+            ancestor.leave_parent();
+            next = ancestor.parent.take();
+        }
+    }
+}

@@ -1,0 +1,182 @@
+//! A mutex that owns its data, and its guard.
+
+use std::cell::UnsafeCell;
+use std::fmt;
+use std::marker::PhantomData;
+use std::ops::{Deref, DerefMut};
+
+mod raw;
+
+pub use raw::RawMutex;
+
+/// A mutual exclusion lock that parks the goroutine, not its thread.
+///
+/// As in Go, a newcomer may take the lock ahead of those who wait, which is fast. Once a waiter
+/// has been kept out for over 1 ms, the mutex enters *starvation mode*: each unlock hands it to the
+/// oldest waiter, until the queue is empty or its head has waited less than 1 ms.
+///
+/// There is no poisoning. The guard may be held across a park and sent to another goroutine, and
+/// plain threads may share the mutex with goroutines. Each unlock happens before the next lock
+/// returns.
+///
+/// ```
+/// use gopark::sync::Mutex;
+///
+/// gopark::synctest::run(|| {
+///     let total = Mutex::new(0);
+///     gopark::scope(|s| {
+///         for _ in 0..10 {
+///             s.spawn(|| *total.lock() += 1);
+///         }
+///     });
+///     assert_eq!(total.into_inner(), 10);
+/// });
+/// ```
+///
+/// It can be shared only if its data can be sent:
+///
+/// ```compile_fail,E0277
+/// fn share(_: impl Sync) {}
+/// share(gopark::sync::Mutex::new(std::rc::Rc::new(0)));
+/// ```
+#[derive(Default)]
+pub struct Mutex<T: ?Sized> {
+    raw: RawMutex,
+    data: UnsafeCell<T>,
+}
+
+// SAFETY: the lock lets one holder at a time reach the data, which amounts to sending it.
+unsafe impl<T: ?Sized + Send> Sync for Mutex<T> {}
+
+impl<T> Mutex<T> {
+    /// An unlocked mutex around `value`. Never parks.
+    pub const fn new(value: T) -> Self {
+        Self {
+            raw: RawMutex::new(),
+            data: UnsafeCell::new(value),
+        }
+    }
+
+    /// Returns the data. Never parks.
+    pub fn into_inner(self) -> T {
+        self.data.into_inner()
+    }
+}
+
+impl<T: ?Sized> Mutex<T> {
+    /// Waits for the mutex and locks it. It is not reentrant. May park.
+    #[inline]
+    #[track_caller]
+    pub fn lock(&self) -> MutexGuard<'_, T> {
+        self.raw.lock();
+        self.guard()
+    }
+
+    /// Locks the mutex if it is free and not reserved for a starving waiter. Never parks.
+    #[inline]
+    #[track_caller]
+    pub fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
+        self.raw.try_lock().then(|| self.guard())
+    }
+
+    /// Reaches the data without locking, since nobody else can. Never parks.
+    pub fn get_mut(&mut self) -> &mut T {
+        self.data.get_mut()
+    }
+
+    /// Call only after locking `raw`.
+    fn guard(&self) -> MutexGuard<'_, T> {
+        MutexGuard {
+            mutex: self,
+            access: PhantomData,
+        }
+    }
+}
+
+impl<T> From<T> for Mutex<T> {
+    fn from(value: T) -> Self {
+        Self::new(value)
+    }
+}
+
+/// Shows the data if the mutex is free. May park, as any unlock may.
+impl<T: ?Sized + fmt::Debug> fmt::Debug for Mutex<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut shown = f.debug_struct("Mutex");
+        match self.try_lock() {
+            Some(data) => shown.field("data", &data),
+            None => shown.field("data", &format_args!("<locked>")),
+        };
+        shown.field("state", &self.raw).finish()
+    }
+}
+
+/// Access to the data of a locked [`Mutex`]. Dropping it unlocks the mutex, which may park.
+///
+/// It cannot outlive its mutex:
+///
+/// ```compile_fail,E0597
+/// let guard;
+/// {
+///     let mutex = gopark::sync::Mutex::new(0);
+///     guard = mutex.lock();
+/// }
+/// drop(guard);
+/// ```
+///
+/// It can be shared only if the data can:
+///
+/// ```compile_fail,E0277
+/// fn share(_: impl Sync) {}
+/// share(gopark::sync::Mutex::new(std::cell::Cell::new(0)).lock());
+/// ```
+#[must_use = "the mutex is unlocked as soon as its guard is dropped"]
+pub struct MutexGuard<'a, T: ?Sized> {
+    mutex: &'a Mutex<T>,
+    /// Makes the guard `Sync` only if `T` is.
+    access: PhantomData<&'a mut T>,
+}
+
+impl<'a, T: ?Sized> MutexGuard<'a, T> {
+    /// Whoever unlocks this must lock it again before the guard is next used or dropped.
+    pub(crate) fn raw(guard: &Self) -> &'a RawMutex {
+        &guard.mutex.raw
+    }
+}
+
+impl<T: ?Sized> Deref for MutexGuard<'_, T> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        // SAFETY: this guard holds the lock.
+        unsafe { &*self.mutex.data.get() }
+    }
+}
+
+impl<T: ?Sized> DerefMut for MutexGuard<'_, T> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut T {
+        // SAFETY: this guard holds the lock, and is borrowed exclusively.
+        unsafe { &mut *self.mutex.data.get() }
+    }
+}
+
+impl<T: ?Sized> Drop for MutexGuard<'_, T> {
+    #[inline]
+    fn drop(&mut self) {
+        self.mutex.raw.unlock();
+    }
+}
+
+impl<T: ?Sized + fmt::Debug> fmt::Debug for MutexGuard<'_, T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        T::fmt(self, f)
+    }
+}
+
+impl<T: ?Sized + fmt::Display> fmt::Display for MutexGuard<'_, T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        T::fmt(self, f)
+    }
+}

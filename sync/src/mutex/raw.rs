@@ -1,0 +1,295 @@
+//! The locking algorithm: barging for speed, and handoff for fairness once a waiter has starved.
+//!
+//! | Bits | Meaning |
+//! | --- | --- |
+//! | `LOCKED` | Someone holds the mutex. |
+//! | `WOKEN` | One contender is awake and will look at the state again, so an unlock need not wake another. That contender clears it. |
+//! | `STARVING` | The mutex is reserved for the waiter that an unlock wakes. Newcomers neither spin nor barge. |
+//! | the rest | Waiters for whom no semaphore unit has been released yet. |
+//!
+//! No wake-up is lost, because a contender counts itself in the same step in which it sees the
+//! mutex unavailable, and an unlock takes a waiter off the count in the same step in which it
+//! unlocks, unless `WOKEN` promises that someone else will take the mutex or find it held.
+//!
+//! That one step is also an unlock's last use of the state, so the next holder may free the mutex.
+
+use std::fmt;
+use std::panic::Location;
+use std::time::Duration;
+
+use gopark_runtime::plumbing::shim::Ordering::{Acquire, Relaxed, Release};
+use gopark_runtime::plumbing::shim::{AtomicU32, spin_loop};
+use gopark_runtime::plumbing::trace::{SyncEvent, sync_event};
+use gopark_runtime::plumbing::{Nanos, Site, WaitReason, can_spin, checkpoint, switch_point};
+use gopark_sema::plumbing::{Abandoned, CountedSema, Place, Wait};
+
+const LOCKED: u32 = 1;
+const WOKEN: u32 = 1 << 1;
+const STARVING: u32 = 1 << 2;
+const WAITER: u32 = 1 << 3;
+
+const STARVATION_THRESHOLD: Duration = Duration::from_millis(1);
+const SPIN_ROUNDS: u32 = 4;
+const PAUSES_PER_ROUND: u32 = 30;
+
+/// Go's `sync.Mutex` as it is: no data and no guard, and any goroutine or thread may unlock it.
+///
+/// Prefer [`Mutex`](crate::Mutex), which has the same fairness, unless the code that you port
+/// locks in one place and unlocks in another.
+///
+/// ```
+/// use gopark::{go, sync::RawMutex};
+///
+/// static BATON: RawMutex = RawMutex::new();
+///
+/// gopark::synctest::run(|| {
+///     BATON.lock();
+///     go!(|| BATON.unlock());
+///     BATON.lock(); // Waits for the other goroutine.
+///     BATON.unlock();
+/// });
+/// ```
+#[derive(Default)]
+pub struct RawMutex {
+    state: AtomicU32,
+    sema: CountedSema,
+}
+
+/// What an unlock still has to do after it has changed the state.
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[must_use]
+pub(crate) enum Successor {
+    None,
+    Wake,
+    HandOff,
+}
+
+impl RawMutex {
+    /// An unlocked mutex. Never parks.
+    pub const fn new() -> Self {
+        Self {
+            state: AtomicU32::new(0),
+            sema: CountedSema::new(),
+        }
+    }
+
+    /// Waits for the mutex and locks it. It is not reentrant. May park.
+    #[inline]
+    #[track_caller]
+    pub fn lock(&self) {
+        checkpoint();
+        self.acquire(WaitReason::MutexLock, Location::caller());
+    }
+
+    /// Locks the mutex if it is free and not reserved for a starving waiter. Never parks.
+    #[inline]
+    #[track_caller]
+    #[must_use]
+    pub fn try_lock(&self) -> bool {
+        switch_point();
+        self.try_acquire()
+    }
+
+    /// Unlocks the mutex. May park: a starving waiter is given the processor.
+    ///
+    /// # Panics
+    ///
+    /// If the mutex is not locked. It stays usable.
+    #[inline]
+    #[track_caller]
+    pub fn unlock(&self) {
+        self.wake(self.release(), Location::caller());
+        checkpoint();
+    }
+
+    #[inline]
+    pub(crate) fn acquire(&self, reason: WaitReason, site: Site) {
+        let state = self.state.load(Relaxed);
+        if !(is_open(state) && self.replace_acquiring(state, state | LOCKED)) {
+            self.acquire_slow(reason, site);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn try_acquire(&self) -> bool {
+        let lock = |state| is_open(state).then_some(state | LOCKED);
+        self.state.fetch_update(Acquire, Relaxed, lock).is_ok()
+    }
+
+    #[inline]
+    fn replace_acquiring(&self, old: u32, new: u32) -> bool {
+        let exchanged = self.state.compare_exchange(old, new, Acquire, Relaxed);
+        exchanged.is_ok()
+    }
+
+    #[cold]
+    fn acquire_slow(&self, reason: WaitReason, site: Site) {
+        // `Some` once the caller has waited, and has therefore been woken by an unlock.
+        let mut queued_at: Option<Nanos> = None;
+        let mut owns_woken = false;
+        let mut spins = 0;
+        loop {
+            let old = self.state.load(Relaxed);
+            if old & (LOCKED | STARVING) == LOCKED && spins < SPIN_ROUNDS && can_spin() {
+                owns_woken = owns_woken
+                    || (needs_successor(old) && self.replace_acquiring(old, old | WOKEN));
+                (0..PAUSES_PER_ROUND).for_each(|_| spin_loop());
+                spins += 1;
+                continue;
+            }
+
+            let has_starved =
+                || queued_at.is_some_and(|since| Nanos::now().since(since) > STARVATION_THRESHOLD);
+            let takes_it = old & LOCKED == 0 && (old & STARVING == 0 || queued_at.is_some());
+            let mut new = if owns_woken { old & !WOKEN } else { old };
+            if takes_it {
+                new |= LOCKED;
+                // Handoff is slow, so it ends with the last waiter, or the first that is not old.
+                if old & STARVING != 0 && (old < WAITER || !has_starved()) {
+                    new &= !STARVING;
+                }
+            } else {
+                new += WAITER;
+                if has_starved() {
+                    new |= STARVING;
+                }
+            }
+            if !self.replace_acquiring(old, new) {
+                continue;
+            }
+            self.trace_mode_change(old, new);
+            if takes_it {
+                return;
+            }
+
+            // A waiter that was woken and lost the race keeps its place at the head.
+            let place = queued_at.map_or(Place::Back, |_| Place::Front);
+            queued_at.get_or_insert_with(Nanos::now);
+            self.sema.acquire(Wait {
+                reason,
+                site,
+                place,
+            });
+            (owns_woken, spins) = (true, 0);
+        }
+    }
+
+    /// The first half of an unlock. The caller must pass the result to [`Self::wake`].
+    #[inline]
+    #[track_caller]
+    pub(crate) fn release(&self) -> Successor {
+        let old = self.state.load(Relaxed);
+        if old & LOCKED != 0
+            && !needs_successor(old)
+            && (self.state)
+                .compare_exchange(old, old - LOCKED, Release, Relaxed)
+                .is_ok()
+        {
+            return Successor::None;
+        }
+        self.release_slow()
+    }
+
+    #[cold]
+    #[track_caller]
+    fn release_slow(&self) -> Successor {
+        let unlock = |old| (old & LOCKED != 0).then(|| choose_successor(old - LOCKED).0);
+        match self.state.fetch_update(Release, Relaxed, unlock) {
+            Ok(old) => choose_successor(old - LOCKED).1,
+            Err(_) => panic!("sync: unlock of unlocked mutex; each unlock needs its own lock"),
+        }
+    }
+
+    /// The second half of an unlock. A successor is still inside `lock`, so the mutex is alive.
+    #[inline]
+    pub(crate) fn wake(&self, successor: Successor, site: Site) {
+        if successor != Successor::None {
+            self.wake_slow(successor, site);
+        }
+    }
+
+    /// An unlock that never parks. A starving waiter still gets the mutex, but not the processor.
+    pub(crate) fn unlock_without_yielding(&self) {
+        self.wake_without_yielding(self.release());
+    }
+
+    fn wake_without_yielding(&self, mut successor: Successor) {
+        while successor != Successor::None && self.sema.release(1) != Abandoned(0) {
+            successor = self.pass_turn();
+        }
+    }
+
+    #[cold]
+    fn wake_slow(&self, mut successor: Successor, site: Site) {
+        loop {
+            let abandoned = match successor {
+                Successor::None => return,
+                Successor::Wake => self.sema.release(1),
+                Successor::HandOff => self.sema.hand_off(site),
+            };
+            if abandoned == Abandoned(0) {
+                return;
+            }
+            successor = self.pass_turn();
+        }
+    }
+
+    /// Acts for a woken waiter that will never run: gives up `WOKEN`, and chooses the next waiter.
+    fn pass_turn(&self) -> Successor {
+        let pass = |old: u32| match old & !WOKEN {
+            state if state < WAITER => (state & !STARVING, Successor::None),
+            state if state & LOCKED != 0 => (state, Successor::None),
+            state => choose_successor(state),
+        };
+        let update = |old| Some(pass(old).0);
+        let (Ok(old) | Err(old)) = self.state.fetch_update(Relaxed, Relaxed, update);
+        let (new, successor) = pass(old);
+        self.trace_mode_change(old, new);
+        successor
+    }
+
+    fn trace_mode_change(&self, old: u32, new: u32) {
+        let addr = std::ptr::from_ref(self).addr();
+        match (old & STARVING, new & STARVING) {
+            (0, STARVING) => sync_event(SyncEvent::StarvationEnter { addr }),
+            (STARVING, 0) => sync_event(SyncEvent::StarvationExit { addr }),
+            _ => {}
+        }
+    }
+}
+
+/// Whether a newcomer may take the mutex.
+#[inline]
+fn is_open(state: u32) -> bool {
+    state & (LOCKED | STARVING) == 0
+}
+
+/// Whether an unlock must wake someone. Always so for a starving mutex that is locked: whoever set
+/// or kept `STARVING` cleared `WOKEN` and left a waiter, and nobody spins meanwhile.
+#[inline]
+fn needs_successor(state: u32) -> bool {
+    state >= WAITER && state & WOKEN == 0
+}
+
+/// Takes the next waiter, if one is needed, off an unlocked state.
+fn choose_successor(state: u32) -> (u32, Successor) {
+    if !needs_successor(state) {
+        (state, Successor::None)
+    } else if state & STARVING == 0 {
+        (state - WAITER + WOKEN, Successor::Wake)
+    } else {
+        (state - WAITER + WOKEN, Successor::HandOff)
+    }
+}
+
+/// Shows a snapshot of the state, which may be stale at once.
+impl fmt::Debug for RawMutex {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let state = self.state.load(Relaxed);
+        f.debug_struct("RawMutex")
+            .field("locked", &(state & LOCKED != 0))
+            .field("starving", &(state & STARVING != 0))
+            .field("waiters", &(state / WAITER))
+            .finish()
+    }
+}

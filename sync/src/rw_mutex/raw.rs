@@ -1,0 +1,271 @@
+//! The reader-writer algorithm, in which readers and writers take turns.
+//!
+//! Writers queue on a mutex. The one that holds it *announces* itself by making `readers` negative,
+//! which sends later readers to `reader_sema`. The readers that were already in become `departing`,
+//! and the last of them to leave releases `writer_sema`. When the writer leaves, it makes `readers`
+//! positive again and releases one unit for each reader that arrived meanwhile. Each side learns
+//! whom it must wake from the very step that changes the state, so no wake-up is lost.
+//!
+//! The writer withdraws its announcement *after* it has unlocked the writers' mutex. Nobody can get
+//! in before that last step, so whoever gets in may free the lock.
+
+use std::fmt;
+use std::panic::Location;
+
+use gopark_runtime::plumbing::shim::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use gopark_runtime::plumbing::shim::{AtomicI32, spin_loop, thread};
+use gopark_runtime::plumbing::{Site, WaitReason, checkpoint, switch_point};
+use gopark_sema::plumbing::{Abandoned, CountedSema, Wait};
+
+use crate::mutex::RawMutex;
+
+/// What a writer subtracts from `readers`.
+const WRITER: i32 = 1 << 30;
+/// Far enough below `WRITER` that racing readers cannot reach it before one of them has noticed.
+const MAX_READERS: i32 = WRITER / 2;
+
+const SPINS_BEFORE_YIELDING: u32 = 64;
+
+/// Go's `sync.RWMutex` as it is: no data and no guards, and any goroutine or thread may unlock it.
+///
+/// Prefer [`RwMutex`](crate::RwMutex), which has the same fairness, unless the code that you port
+/// locks in one place and unlocks in another.
+///
+/// ```
+/// let lock = gopark::sync::RawRwMutex::new();
+/// lock.read_lock();
+/// assert!(!lock.try_lock());
+/// lock.read_unlock();
+/// lock.lock();
+/// assert!(!lock.try_read_lock());
+/// lock.unlock();
+/// ```
+#[derive(Default)]
+pub struct RawRwMutex {
+    writers: RawMutex,
+    /// Readers that hold the lock or wait for it, less `WRITER` while a writer is announced.
+    readers: AtomicI32,
+    /// Readers that the announced writer waits for. Negative if some leave before it has added them.
+    departing: AtomicI32,
+    reader_sema: CountedSema,
+    writer_sema: CountedSema,
+}
+
+impl RawRwMutex {
+    /// An unlocked lock. Never parks.
+    pub const fn new() -> Self {
+        Self {
+            writers: RawMutex::new(),
+            readers: AtomicI32::new(0),
+            departing: AtomicI32::new(0),
+            reader_sema: CountedSema::new(),
+            writer_sema: CountedSema::new(),
+        }
+    }
+
+    /// Locks for reading, after any writer that holds the lock or waits for it. May park.
+    ///
+    /// # Panics
+    ///
+    /// If 2<sup>29</sup> read locks are held already.
+    #[inline]
+    #[track_caller]
+    pub fn read_lock(&self) {
+        checkpoint();
+        let before = self.readers.fetch_add(1, Acquire);
+        if !(0..MAX_READERS).contains(&before) {
+            self.read_lock_slow(before);
+        }
+    }
+
+    #[cold]
+    #[track_caller]
+    fn read_lock_slow(&self, before: i32) {
+        let site = Location::caller();
+        if before >= MAX_READERS {
+            self.leave_as_reader(self.readers.fetch_sub(1, Release), site);
+            panic!("sync: too many readers of an RWMutex; look for read locks that are leaked");
+        }
+        let wait = Wait::fifo(WaitReason::RwMutexRead, site);
+        self.reader_sema.acquire(wait);
+    }
+
+    /// Locks for reading unless a writer holds the lock or waits for it. Never parks.
+    #[inline]
+    #[track_caller]
+    #[must_use]
+    pub fn try_read_lock(&self) -> bool {
+        switch_point();
+        let enter = |readers| (0..MAX_READERS).contains(&readers).then(|| readers + 1);
+        self.readers.fetch_update(Acquire, Relaxed, enter).is_ok()
+    }
+
+    /// Gives up one read lock. May park.
+    ///
+    /// # Panics
+    ///
+    /// If no reader holds the lock or waits for it. The lock stays usable.
+    #[inline]
+    #[track_caller]
+    pub fn read_unlock(&self) {
+        let leave = |readers| (readers != 0 && readers != -WRITER).then(|| readers - 1);
+        let Ok(before) = self.readers.fetch_update(Release, Relaxed, leave) else {
+            panic!("sync: RUnlock of unlocked RWMutex; each read_unlock needs its own read_lock");
+        };
+        self.leave_as_reader(before, Location::caller());
+        checkpoint();
+    }
+
+    /// [`Self::read_unlock`] for a caller that is known to hold a read lock.
+    #[inline]
+    pub(crate) fn read_unlock_held(&self) {
+        self.leave_as_reader(self.readers.fetch_sub(1, Release), Location::caller());
+        checkpoint();
+    }
+
+    #[inline]
+    fn leave_as_reader(&self, readers_before: i32, site: Site) {
+        if readers_before < 0 {
+            self.depart(site);
+        }
+    }
+
+    #[cold]
+    fn depart(&self, site: Site) {
+        // AcqRel: the last to leave passes every reader's accesses on to the writer.
+        if self.departing.fetch_sub(1, AcqRel) == 1 && self.writer_sema.release(1) != Abandoned(0) {
+            self.leave_as_writer(site);
+        }
+    }
+
+    /// Locks for writing. While the caller waits, so do new readers. May park.
+    #[inline]
+    #[track_caller]
+    pub fn lock(&self) {
+        checkpoint();
+        let site = Location::caller();
+        self.writers.acquire(WaitReason::RwMutexWrite, site);
+        if !self.announce_to_no_readers() {
+            self.wait_for_readers(site);
+        }
+    }
+
+    #[inline]
+    fn announce_to_no_readers(&self) -> bool {
+        let announced = self.readers.compare_exchange(0, -WRITER, Acquire, Relaxed);
+        announced.is_ok()
+    }
+
+    #[cold]
+    fn wait_for_readers(&self, site: Site) {
+        // The last writer may be between its two adjacent steps, where it cannot park.
+        let mut spins = 0;
+        while self.readers.load(Relaxed) < 0 {
+            if spins < SPINS_BEFORE_YIELDING {
+                spins += 1;
+            } else {
+                thread::yield_now();
+            }
+            spin_loop();
+        }
+        let inside = self.readers.fetch_sub(WRITER, Acquire);
+        if inside != 0 && self.departing.fetch_add(inside, AcqRel) != -inside {
+            let wait = Wait::fifo(WaitReason::RwMutexWrite, site);
+            self.writer_sema.acquire(wait);
+        }
+    }
+
+    /// Locks for writing if nobody holds the lock. Never parks.
+    #[inline]
+    #[track_caller]
+    #[must_use]
+    pub fn try_lock(&self) -> bool {
+        switch_point();
+        if self.readers.load(Relaxed) != 0 || !self.writers.try_acquire() {
+            return false;
+        }
+        let locked = self.announce_to_no_readers();
+        if !locked {
+            self.writers.unlock_without_yielding();
+        }
+        locked
+    }
+
+    /// Gives up the write lock. Readers that wait go ahead of the next writer. May park.
+    ///
+    /// # Panics
+    ///
+    /// If no writer holds the lock. It stays usable.
+    #[inline]
+    #[track_caller]
+    pub fn unlock(&self) {
+        assert!(
+            self.readers.load(Relaxed) < 0 && self.departing.load(Relaxed) == 0,
+            "sync: Unlock of unlocked RWMutex; each unlock needs its own lock, \
+             and a read lock needs read_unlock"
+        );
+        self.unlock_held();
+    }
+
+    /// [`Self::unlock`] for a caller that is known to hold the write lock.
+    #[inline]
+    #[track_caller]
+    pub(crate) fn unlock_held(&self) {
+        self.leave_as_writer(Location::caller());
+        checkpoint();
+    }
+
+    #[inline]
+    fn leave_as_writer(&self, site: Site) {
+        let next_writer = self.writers.release();
+        let waiting = self.readers.fetch_add(WRITER, Release) + WRITER;
+        if waiting != 0 {
+            self.admit_readers(waiting.cast_unsigned(), site);
+        }
+        self.writers.wake(next_writer, site);
+    }
+
+    #[cold]
+    fn admit_readers(&self, waiting: u32, site: Site) {
+        let Abandoned(abandoned) = self.reader_sema.release(waiting);
+        for _ in 0..abandoned {
+            self.leave_as_reader(self.readers.fetch_sub(1, Release), site);
+        }
+    }
+
+    /// The read side as a [`Locker`](crate::Locker), like Go's `RLocker`. Never parks.
+    pub fn read_locker(&self) -> ReadLocker<'_> {
+        ReadLocker(self)
+    }
+}
+
+/// Shows a snapshot of the state, which may be stale at once.
+impl fmt::Debug for RawRwMutex {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let readers = self.readers.load(Relaxed);
+        f.debug_struct("RawRwMutex")
+            .field("writer", &(readers < 0))
+            .field("readers", &readers.rem_euclid(WRITER))
+            .finish()
+    }
+}
+
+/// The read side of a [`RawRwMutex`], for [`Cond::wait`](crate::Cond::wait).
+#[derive(Clone, Copy, Debug)]
+pub struct ReadLocker<'a>(pub(crate) &'a RawRwMutex);
+
+#[cfg(test)]
+mod tests {
+    use super::{MAX_READERS, RawRwMutex, Relaxed};
+
+    #[test]
+    fn leaked_read_locks_cannot_overflow_into_a_writers_announcement() {
+        let lock = RawRwMutex::new();
+        lock.readers.store(MAX_READERS - 1, Relaxed);
+        lock.read_lock();
+        assert!(!lock.try_read_lock());
+        let message = gopark_testkit::panic_message(|| lock.read_lock());
+        assert!(message.contains("too many readers"), "{message}");
+        assert_eq!(lock.readers.load(Relaxed), MAX_READERS);
+    }
+}
