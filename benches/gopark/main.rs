@@ -1,6 +1,9 @@
 //! The gopark side.
 
+mod footprint;
+mod programs;
 mod scheduler;
+mod sync;
 
 use gopark::Runtime;
 use gopark_benches::{Job, Report, Row};
@@ -20,12 +23,26 @@ fn main() -> anyhow::Result<()> {
 
 fn run(job: Job) -> Report {
     match job.row {
+        Row::Spawn => scheduler::spawn(job),
         Row::Skynet => scheduler::skynet(job),
         Row::Yield => scheduler::yields(job),
         Row::PingPong => scheduler::pingpong(job),
         Row::Mpmc => scheduler::mpmc(job),
         Row::Select => scheduler::select(job),
         Row::Timers => scheduler::timers(job),
+        Row::Mutex => sync::mutex(job),
+        Row::MutexPark => sync::mutex_park(job),
+        Row::RwMutex => sync::rwmutex(job),
+        Row::Cond => sync::cond(job),
+        Row::Context => sync::context(job),
+        Row::Pipeline => programs::pipeline(job),
+        Row::Chat => programs::chat(job),
+        Row::Cache => programs::cache(job),
+        Row::Parked => footprint::parked(job),
+        Row::Unstarted => footprint::unstarted(job),
+        Row::ShortSleep => footprint::short_sleep(job),
+        Row::BusySleep => footprint::busy_sleep(job),
+        Row::Idle => footprint::idle(job),
         _ => job.decline(),
     }
 }

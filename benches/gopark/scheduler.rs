@@ -1,9 +1,33 @@
 //! Rows that time the scheduler, channels and timers.
 
 use crate::sum_of;
-use gopark::{Chan, go, select, time::sleep, yield_now};
+use gopark::{Chan, go, select, sync::WaitGroup, time::sleep, yield_now};
 use gopark_benches::{Job, Report, sum_below};
-use std::time::{Duration, Instant};
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::SeqCst},
+    },
+    time::{Duration, Instant},
+};
+
+pub fn spawn(job: Job) -> Report {
+    let (tasks, waves) = job.split();
+    let (counter, group) = (Arc::new(AtomicU64::new(0)), Arc::new(WaitGroup::new()));
+    let start = Instant::now();
+    for _ in 0..waves {
+        for _ in 0..tasks {
+            group.add(1);
+            go!([counter, group] move || {
+                counter.fetch_add(1, SeqCst);
+                group.done();
+            });
+        }
+        group.wait();
+    }
+    assert_eq!(counter.load(SeqCst), tasks * waves);
+    Report::per_op(start, tasks * waves)
+}
 
 pub fn skynet(job: Job) -> Report {
     fn node(parent: Chan<u64>, first: u64, leaves: u64) {
