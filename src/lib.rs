@@ -27,9 +27,12 @@ pub mod sema {
 
 /// Go's `sync` and `x/sync` packages. Nothing is poisoned, and all of it works from plain threads.
 pub mod sync {
+    #[doc(inline)]
+    pub use gopark_sync::atomic;
     pub use gopark_sync::{
-        Cond, ErrGroup, Locker, Mutex, MutexGuard, Once, Permit, RawMutex, RawRwMutex, ReadLocker,
-        RwMutex, RwMutexReadGuard, RwMutexWriteGuard, Semaphore, SingleFlight, WaitGroup,
+        Cond, ErrGroup, Locker, Map, Mutex, MutexGuard, Once, OnceValue, Permit, Pool, PoolGuard,
+        RawMutex, RawRwMutex, ReadLocker, RwMutex, RwMutexReadGuard, RwMutexWriteGuard, Semaphore,
+        SingleFlight, WaitGroup,
     };
 }
 

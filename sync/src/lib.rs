@@ -2,12 +2,17 @@
 //!
 //! Depend on `gopark` and use `gopark::sync` and `gopark::context` rather than this crate.
 
+pub mod atomic;
 pub mod context;
 
 mod cond;
 mod err_group;
+mod map;
 mod mutex;
 mod once;
+mod once_value;
+mod pool;
+mod published;
 mod rw_mutex;
 mod semaphore;
 mod single_flight;
@@ -15,8 +20,11 @@ mod wait_group;
 
 pub use cond::{Cond, Locker};
 pub use err_group::ErrGroup;
+pub use map::Map;
 pub use mutex::{Mutex, MutexGuard, RawMutex};
 pub use once::Once;
+pub use once_value::OnceValue;
+pub use pool::{Pool, PoolGuard};
 pub use rw_mutex::{RawRwMutex, ReadLocker, RwMutex, RwMutexReadGuard, RwMutexWriteGuard};
 pub use semaphore::{Permit, Semaphore};
 pub use single_flight::SingleFlight;

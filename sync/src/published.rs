@@ -1,0 +1,100 @@
+//! A shared pointer that is read without writing to any shared cache line. All use of arc-swap is
+//! here.
+//!
+//! A reader notes the pointer in a slot of its thread's instead of counting a reference. A writer
+//! turns every such note on the pointer that it replaced into a counted reference. So writers
+//! never wait for readers, and a value is dropped by whoever lets go of it last, at that moment.
+//!
+//! Three rules make that safe for goroutines, which change threads:
+//!
+//! - Every arc-swap call that looks up its thread-local is behind a function that is not inlined.
+//! - A [`Lease`] may be held while users' code parks. It is `Send` and refers to its slot as
+//!   `&'static`: reading or dropping it looks up no thread-local.
+//! - Writers take turns. In the middle of a write, arc-swap may load and release the current value
+//!   on a reader's behalf. With no second writer that is never the last reference, so no user's
+//!   `Drop` can park there.
+
+use std::mem::ManuallyDrop;
+use std::sync::Arc;
+
+use arc_swap::{ArcSwapOption, Guard};
+use gopark_runtime::plumbing::shim::{self, Lock};
+
+/// An `Option<Arc<T>>`, beside a state `S` that only writers see.
+pub(crate) struct Published<T, S = ()> {
+    current: ManuallyDrop<ArcSwapOption<T>>,
+    turn: Lock<S>,
+}
+
+/// Keeps what a reader saw alive.
+pub(crate) struct Lease<T>(Guard<Option<Arc<T>>>);
+
+const _: () = {
+    const fn may_change_threads<T: Send>() {}
+    may_change_threads::<Lease<u8>>();
+};
+
+/// A writer's turn. It holds an internal lock: run no user's code, `Drop` included, meanwhile.
+pub(crate) struct Writer<'a, T, S> {
+    published: &'a Published<T, S>,
+    pub(crate) state: shim::Guard<'a, S>,
+}
+
+impl<T, S> Published<T, S> {
+    pub(crate) fn new(value: Option<Arc<T>>, state: S) -> Self {
+        Published {
+            current: ManuallyDrop::new(ArcSwapOption::new(value)),
+            turn: Lock::new(state),
+        }
+    }
+
+    /// Like dropping a lease, this may drop a value that a writer has just replaced.
+    #[inline(never)]
+    pub(crate) fn read(&self) -> Lease<T> {
+        Lease(self.current.load())
+    }
+
+    pub(crate) fn write(&self) -> Writer<'_, T, S> {
+        Writer {
+            published: self,
+            state: self.turn.lock(),
+        }
+    }
+}
+
+impl<T, S> Drop for Published<T, S> {
+    fn drop(&mut self) {
+        #[inline(never)]
+        fn unpublish<T>(current: ArcSwapOption<T>) -> Option<Arc<T>> {
+            current.into_inner()
+        }
+        // SAFETY: this is the field's last use.
+        drop(unpublish(unsafe { ManuallyDrop::take(&mut self.current) }));
+    }
+}
+
+impl<T> Lease<T> {
+    #[inline]
+    pub(crate) fn get(&self) -> Option<&T> {
+        self.0.as_deref()
+    }
+
+    /// Counts a reference, which frees the slot: a thread has only a few.
+    pub(crate) fn into_arc(self) -> Option<Arc<T>> {
+        Guard::into_inner(self.0)
+    }
+}
+
+impl<T, S> Writer<'_, T, S> {
+    /// Whether the current value is `value` itself, not merely equal to it.
+    pub(crate) fn holds(&self, value: &T) -> bool {
+        let current = self.published.read();
+        current.get().is_some_and(|it| std::ptr::eq(it, value))
+    }
+
+    #[inline(never)]
+    #[must_use = "the old value must be dropped after the turn has ended"]
+    pub(crate) fn replace(&mut self, value: Option<Arc<T>>) -> Option<Arc<T>> {
+        self.published.current.swap(value)
+    }
+}

@@ -1,0 +1,189 @@
+//! Keys and values whose `Hash`, `Eq`, `Clone` and `Drop` park, panic or use the map.
+
+use std::hash::{Hash, Hasher};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicIsize, Ordering};
+
+use fastrand::Rng;
+use gopark_runtime::{Chan, scope, synctest, yield_now};
+use gopark_sync::Map;
+use gopark_testkit::{on_procs, run_serial, wait_parked, watchdog};
+
+use crate::{Census, OnDrop, Token, in_parallel};
+
+/// Calls its hook in each of the traits that a map uses. Few hashes, so that keys are compared.
+struct Hooked<'a>(Token, &'a (dyn Fn() + Sync));
+
+impl Hash for Hooked<'_> {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.1();
+        (self.0.0 % 2).hash(state);
+    }
+}
+
+impl PartialEq for Hooked<'_> {
+    fn eq(&self, other: &Self) -> bool {
+        self.1();
+        self.0 == other.0
+    }
+}
+
+impl Eq for Hooked<'_> {}
+
+impl Clone for Hooked<'_> {
+    fn clone(&self) -> Self {
+        self.1();
+        Hooked(self.0.clone(), self.1)
+    }
+}
+
+impl Drop for Hooked<'_> {
+    fn drop(&mut self) {
+        self.1();
+    }
+}
+
+/// Makes one random call. Every value in the map equals its key.
+fn random_call<'a>(
+    map: &Map<Hooked<'a>, Hooked<'a>>,
+    rng: &mut Rng,
+    make: impl Fn(u32) -> Hooked<'a>,
+) {
+    let n = rng.u32(..6);
+    let found = match rng.u32(..40) {
+        0 => return map.clear(),
+        1..3 => return map.range(|key, value| key == value || panic!("a foreign value")),
+        3..8 => {
+            map.compare_and_swap(&make(n), &make(n), make(n));
+            None
+        }
+        8..12 => {
+            map.compare_and_delete(&make(n), &make(n));
+            None
+        }
+        12..18 => map.swap(make(n), make(n)),
+        18..24 => Some(map.load_or_store(make(n), make(n)).0),
+        24..30 => map.load_and_delete(&make(n)),
+        _ => map.load(&make(n)),
+    };
+    assert!(found.is_none_or(|value| value.0.0 == n));
+}
+
+fn park_in_every_trait(workers: u32, calls: u32) {
+    let census = Census::default();
+    let map = Map::new();
+    in_parallel(workers, |worker| {
+        let mut rng = Rng::with_seed(worker.into());
+        for _ in 0..calls {
+            random_call(&map, &mut rng, |n| Hooked(census.token(n), &yield_now));
+        }
+    });
+    drop(map);
+    assert_eq!(census.alive(), 0);
+}
+
+#[test]
+fn every_trait_may_park_and_change_threads() {
+    on_procs(|| park_in_every_trait(24, 150));
+    watchdog(|| synctest::explore(20, || park_in_every_trait(4, 30)));
+}
+
+#[test]
+fn a_panic_in_any_trait_leaves_the_map_whole() {
+    watchdog(|| {
+        let fuse = AtomicIsize::new(-1);
+        let hook = || {
+            if fuse.fetch_sub(1, Ordering::Relaxed) == 0 {
+                std::panic::resume_unwind(Box::new("blown"));
+            }
+        };
+        let census = Census::default();
+        let make = |n| Hooked(census.token(n), &hook);
+        let (map, mut rng, mut panics) = (Map::new(), Rng::with_seed(1), 0);
+        for _ in 0..3000 {
+            fuse.store(rng.isize(0..12), Ordering::Relaxed);
+            let call = AssertUnwindSafe(|| random_call(&map, &mut rng, make));
+            if let Err(payload) = catch_unwind(call) {
+                assert_eq!(payload.downcast_ref(), Some(&"blown"));
+                panics += 1;
+            }
+            fuse.store(-1, Ordering::Relaxed);
+            let n = rng.u32(..6);
+            map.store(make(n), make(n));
+            assert!(map.load(&make(n)) == Some(make(n)));
+        }
+        assert!(panics > 500, "only {panics} panics");
+        let mut keys = Vec::from_iter(map.iter().map(|(key, _)| key.0.0));
+        keys.sort();
+        assert!(keys.is_sorted_by(|a, b| a < b), "{keys:?}");
+    });
+}
+
+#[test]
+fn a_parked_reader_holds_up_no_writer_and_drops_what_it_outlived() {
+    struct SlowToClone(Token, Chan<()>);
+    impl Clone for SlowToClone {
+        fn clone(&self) -> Self {
+            self.1.recv();
+            SlowToClone(self.0.clone(), self.1.clone())
+        }
+    }
+    // More readers than a thread has slots to note their values in.
+    const READERS: usize = 20;
+    run_serial(|| {
+        let (old, new, gate) = (Census::default(), Census::default(), Chan::new(0));
+        let map = Map::from_iter([(0, SlowToClone(old.token(1), gate.clone()))]);
+        scope(|s| {
+            for _ in 0..READERS {
+                s.spawn(|| assert_eq!(map.load(&0).unwrap().0.0, 1));
+            }
+            wait_parked(READERS);
+            map.store(0, SlowToClone(new.token(2), gate.clone()));
+            map.delete(&0);
+            assert_eq!((old.alive(), new.alive()), (1, 0));
+            gate.close();
+        });
+        assert_eq!(old.alive(), 0);
+    });
+}
+
+#[test]
+fn the_drop_of_a_key_or_value_may_use_the_map() {
+    /// All in one shard, so a drop under its mutex would deadlock.
+    struct Key(u32, #[expect(dead_code, reason = "only dropped")] OnDrop);
+    impl Hash for Key {
+        fn hash<H: Hasher>(&self, _: &mut H) {}
+    }
+    impl PartialEq for Key {
+        fn eq(&self, other: &Key) -> bool {
+            self.0 == other.0
+        }
+    }
+    impl Eq for Key {}
+
+    watchdog(|| {
+        let (map, census) = (Arc::new(Map::<Key, OnDrop>::new()), Census::default());
+        let meddler = || {
+            let (map, token) = (map.clone(), census.token(0));
+            OnDrop::new(move || {
+                map.store(Key(99, OnDrop::nothing()), OnDrop::nothing());
+                map.delete(&Key(99, OnDrop::nothing()));
+                drop(token);
+            })
+        };
+        let mut rng = Rng::with_seed(1);
+        for _ in 0..3000 {
+            let key = Key(rng.u32(..8), meddler());
+            match rng.u32(..30) {
+                0 => map.clear(),
+                1 => map.range(|_, _| true),
+                2..12 => map.store(key, meddler()),
+                12..22 => map.delete(&key),
+                _ => _ = map.contains_key(&key),
+            }
+        }
+        map.clear();
+        assert_eq!(census.alive(), 0);
+    });
+}
