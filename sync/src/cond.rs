@@ -1,5 +1,6 @@
 //! Condition variables, and the locks that they can wait on.
 
+use std::convert::identity;
 use std::fmt;
 use std::panic::Location;
 
@@ -7,8 +8,9 @@ use gopark_sema::NotifyList;
 use gopark_sema::plumbing::{Interrupt, Interrupted, wait_or_interrupt};
 
 use crate::context::{self, Context};
-use crate::mutex::{MutexGuard, RawMutex};
+use crate::mutex::{MutexGuard, Processor, RawMutex};
 use crate::rw_mutex::{RawRwMutex, ReadLocker, RwMutexReadGuard, RwMutexWriteGuard};
+use sealed::Sealed;
 
 /// A place where goroutines wait for a change to state that a lock guards.
 ///
@@ -127,49 +129,62 @@ impl fmt::Debug for Cond {
 /// | The read side of [`RawRwMutex`] | `&mut lock.read_locker()` |
 ///
 /// This trait is sealed. To wait on a lock of your own, use `sema::NotifyList`.
-pub trait Locker: sealed::Sealed {}
+pub trait Locker: Sealed {}
 
 mod sealed {
     pub trait Sealed {
         /// Unlocks, runs `f` and locks again. Generic code can call this through a `Locker` bound,
         /// so it must be sound with any `f`.
+        ///
+        /// The unlock does not yield. A goroutine whose runtime was dropped at that point would
+        /// hold a ticket that nobody could tell from a live one.
         #[track_caller]
         fn while_unlocked<R>(&mut self, f: impl FnOnce() -> R) -> R;
     }
 }
 
-macro_rules! raw_locker {
-    ($type:ty, |$this:ident| $raw:expr, $unlock:ident, $lock:ident) => {
-        impl Locker for $type {}
+impl Locker for &RawMutex {}
+impl Locker for &RawRwMutex {}
+impl Locker for ReadLocker<'_> {}
 
-        impl sealed::Sealed for $type {
-            fn while_unlocked<R>(&mut self, f: impl FnOnce() -> R) -> R {
-                let $this = self;
-                $raw.$unlock();
-                let result = f();
-                $raw.$lock();
-                result
-            }
-        }
-    };
+impl Sealed for &RawMutex {
+    #[inline]
+    fn while_unlocked<R>(&mut self, f: impl FnOnce() -> R) -> R {
+        self.leave(Processor::Keep);
+        let result = f();
+        self.lock();
+        result
+    }
 }
 
-raw_locker!(&RawMutex, |this| this, unlock, lock);
-raw_locker!(&RawRwMutex, |this| this, unlock, lock);
-raw_locker!(ReadLocker<'_>, |this| this.0, read_unlock, read_lock);
+impl Sealed for &RawRwMutex {
+    fn while_unlocked<R>(&mut self, f: impl FnOnce() -> R) -> R {
+        self.leave_as_writer_checked(Processor::Keep);
+        let result = f();
+        self.lock();
+        result
+    }
+}
+
+impl Sealed for ReadLocker<'_> {
+    fn while_unlocked<R>(&mut self, f: impl FnOnce() -> R) -> R {
+        self.0.leave_as_reader_checked();
+        let result = f();
+        self.0.read_lock();
+        result
+    }
+}
 
 macro_rules! guard_locker {
-    ($guard:ident, $unlock:ident, $lock:ident) => {
+    ($guard:ident, $lock:ident, $as_locker:expr) => {
         impl<T: ?Sized> Locker for $guard<'_, T> {}
 
-        impl<T: ?Sized> sealed::Sealed for $guard<'_, T> {
+        impl<T: ?Sized> Sealed for $guard<'_, T> {
             #[inline]
             fn while_unlocked<R>(&mut self, f: impl FnOnce() -> R) -> R {
                 let raw = $guard::raw(self);
                 let relock = RelockOnUnwind(|| raw.$lock());
-                raw.$unlock();
-                let result = f();
-                raw.$lock();
+                let result = $as_locker(raw).while_unlocked(f);
                 std::mem::forget(relock);
                 result
             }
@@ -177,9 +192,9 @@ macro_rules! guard_locker {
     };
 }
 
-guard_locker!(MutexGuard, unlock, lock);
-guard_locker!(RwMutexReadGuard, read_unlock_held, read_lock);
-guard_locker!(RwMutexWriteGuard, unlock_held, lock);
+guard_locker!(MutexGuard, lock, identity);
+guard_locker!(RwMutexWriteGuard, lock, identity);
+guard_locker!(RwMutexReadGuard, read_lock, ReadLocker);
 
 /// A guard must hold its lock whenever its owner can reach it, after a panic too. If locking
 /// panics here as well, the process aborts.

@@ -7,6 +7,7 @@ use std::ops::{Deref, DerefMut};
 
 mod raw;
 
+pub(crate) use raw::Processor;
 pub use raw::RawMutex;
 
 /// A mutual exclusion lock that parks the goroutine, not its thread.

@@ -64,6 +64,14 @@ pub(crate) enum Successor {
     HandOff,
 }
 
+/// What an unlock does with its processor when it hands the mutex to a starving waiter.
+#[derive(Clone, Copy)]
+pub(crate) enum Processor {
+    Yield(Site),
+    /// For a caller that must not park, or is about to.
+    Keep,
+}
+
 impl RawMutex {
     /// An unlocked mutex. Never parks.
     pub const fn new() -> Self {
@@ -98,8 +106,14 @@ impl RawMutex {
     #[inline]
     #[track_caller]
     pub fn unlock(&self) {
-        self.wake(self.release(), Location::caller());
+        self.leave(Processor::Yield(Location::caller()));
         checkpoint();
+    }
+
+    #[inline]
+    #[track_caller]
+    pub(crate) fn leave(&self, processor: Processor) {
+        self.wake(self.release(), processor);
     }
 
     #[inline]
@@ -202,30 +216,19 @@ impl RawMutex {
 
     /// The second half of an unlock. A successor is still inside `lock`, so the mutex is alive.
     #[inline]
-    pub(crate) fn wake(&self, successor: Successor, site: Site) {
+    pub(crate) fn wake(&self, successor: Successor, processor: Processor) {
         if successor != Successor::None {
-            self.wake_slow(successor, site);
-        }
-    }
-
-    /// An unlock that never parks. A starving waiter still gets the mutex, but not the processor.
-    pub(crate) fn unlock_without_yielding(&self) {
-        self.wake_without_yielding(self.release());
-    }
-
-    fn wake_without_yielding(&self, mut successor: Successor) {
-        while successor != Successor::None && self.sema.release(1) != Abandoned(0) {
-            successor = self.pass_turn();
+            self.wake_slow(successor, processor);
         }
     }
 
     #[cold]
-    fn wake_slow(&self, mut successor: Successor, site: Site) {
+    fn wake_slow(&self, mut successor: Successor, processor: Processor) {
         loop {
-            let abandoned = match successor {
-                Successor::None => return,
-                Successor::Wake => self.sema.release(1),
-                Successor::HandOff => self.sema.hand_off(site),
+            let abandoned = match (successor, processor) {
+                (Successor::None, _) => return,
+                (Successor::HandOff, Processor::Yield(site)) => self.sema.hand_off(site),
+                _ => self.sema.release(1),
             };
             if abandoned == Abandoned(0) {
                 return;

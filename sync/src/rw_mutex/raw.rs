@@ -17,7 +17,7 @@ use gopark_runtime::plumbing::shim::{AtomicI32, spin_loop, thread};
 use gopark_runtime::plumbing::{Site, WaitReason, checkpoint, switch_point};
 use gopark_sema::plumbing::{Abandoned, CountedSema, Wait};
 
-use crate::mutex::RawMutex;
+use crate::mutex::{Processor, RawMutex};
 
 /// What a writer subtracts from `readers`.
 const WRITER: i32 = 1 << 30;
@@ -81,12 +81,11 @@ impl RawRwMutex {
     #[cold]
     #[track_caller]
     fn read_lock_slow(&self, before: i32) {
-        let site = Location::caller();
         if before >= MAX_READERS {
-            self.leave_as_reader(self.readers.fetch_sub(1, Release), site);
+            self.leave_as_reader();
             panic!("sync: too many readers of an RWMutex; look for read locks that are leaked");
         }
-        let wait = Wait::fifo(WaitReason::RwMutexRead, site);
+        let wait = Wait::fifo(WaitReason::RwMutexRead, Location::caller());
         self.reader_sema.acquire(wait);
     }
 
@@ -108,33 +107,44 @@ impl RawRwMutex {
     #[inline]
     #[track_caller]
     pub fn read_unlock(&self) {
-        let leave = |readers| (readers != 0 && readers != -WRITER).then(|| readers - 1);
-        let Ok(before) = self.readers.fetch_update(Release, Relaxed, leave) else {
-            panic!("sync: RUnlock of unlocked RWMutex; each read_unlock needs its own read_lock");
-        };
-        self.leave_as_reader(before, Location::caller());
+        self.leave_as_reader_checked();
         checkpoint();
+    }
+
+    #[inline]
+    #[track_caller]
+    pub(crate) fn leave_as_reader_checked(&self) {
+        let leave = |readers| (readers != 0 && readers != -WRITER).then(|| readers - 1);
+        match self.readers.fetch_update(Release, Relaxed, leave) {
+            Ok(0..) => {}
+            Ok(_) => self.depart(),
+            Err(_) => {
+                panic!(
+                    "sync: RUnlock of unlocked RWMutex; each read_unlock needs its own read_lock"
+                )
+            }
+        }
     }
 
     /// [`Self::read_unlock`] for a caller that is known to hold a read lock.
     #[inline]
     pub(crate) fn read_unlock_held(&self) {
-        self.leave_as_reader(self.readers.fetch_sub(1, Release), Location::caller());
+        self.leave_as_reader();
         checkpoint();
     }
 
     #[inline]
-    fn leave_as_reader(&self, readers_before: i32, site: Site) {
-        if readers_before < 0 {
-            self.depart(site);
+    fn leave_as_reader(&self) {
+        if self.readers.fetch_sub(1, Release) < 0 {
+            self.depart();
         }
     }
 
     #[cold]
-    fn depart(&self, site: Site) {
+    fn depart(&self) {
         // AcqRel: the last to leave passes every reader's accesses on to the writer.
         if self.departing.fetch_sub(1, AcqRel) == 1 && self.writer_sema.release(1) != Abandoned(0) {
-            self.leave_as_writer(site);
+            self.leave_as_writer(Processor::Keep);
         }
     }
 
@@ -186,7 +196,7 @@ impl RawRwMutex {
         }
         let locked = self.announce_to_no_readers();
         if !locked {
-            self.writers.unlock_without_yielding();
+            self.writers.leave(Processor::Keep);
         }
         locked
     }
@@ -199,37 +209,44 @@ impl RawRwMutex {
     #[inline]
     #[track_caller]
     pub fn unlock(&self) {
+        self.leave_as_writer_checked(Processor::Yield(Location::caller()));
+        checkpoint();
+    }
+
+    #[inline]
+    #[track_caller]
+    pub(crate) fn leave_as_writer_checked(&self, processor: Processor) {
         assert!(
             self.readers.load(Relaxed) < 0 && self.departing.load(Relaxed) == 0,
             "sync: Unlock of unlocked RWMutex; each unlock needs its own lock, \
              and a read lock needs read_unlock"
         );
-        self.unlock_held();
+        self.leave_as_writer(processor);
     }
 
     /// [`Self::unlock`] for a caller that is known to hold the write lock.
     #[inline]
     #[track_caller]
     pub(crate) fn unlock_held(&self) {
-        self.leave_as_writer(Location::caller());
+        self.leave_as_writer(Processor::Yield(Location::caller()));
         checkpoint();
     }
 
     #[inline]
-    fn leave_as_writer(&self, site: Site) {
+    fn leave_as_writer(&self, processor: Processor) {
         let next_writer = self.writers.release();
         let waiting = self.readers.fetch_add(WRITER, Release) + WRITER;
         if waiting != 0 {
-            self.admit_readers(waiting.cast_unsigned(), site);
+            self.admit_readers(waiting.cast_unsigned());
         }
-        self.writers.wake(next_writer, site);
+        self.writers.wake(next_writer, processor);
     }
 
     #[cold]
-    fn admit_readers(&self, waiting: u32, site: Site) {
+    fn admit_readers(&self, waiting: u32) {
         let Abandoned(abandoned) = self.reader_sema.release(waiting);
         for _ in 0..abandoned {
-            self.leave_as_reader(self.readers.fetch_sub(1, Release), site);
+            self.leave_as_reader();
         }
     }
 

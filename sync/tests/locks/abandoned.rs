@@ -1,11 +1,14 @@
 //! Goroutines that were parked when their runtime was dropped must not get in anyone's way.
 
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
+use std::time::Duration;
 
 use gopark::context::Context;
 use gopark::go;
 use gopark::sync::{Cond, Mutex, RawMutex, RawRwMutex, Semaphore, WaitGroup};
-use gopark_testkit::{run, run_serial, wait_parked, watchdog};
+use gopark_testkit::{run, run_serial, wait_parked, wait_until, watchdog};
 
 use crate::is_starving;
 use crate::mutex::starve;
@@ -107,6 +110,25 @@ fn a_signal_reaches_the_live_waiter_behind_them() {
         },
     ]);
     assert_wakes(wait, || COND.signal());
+}
+
+#[test]
+fn a_runtime_dropped_as_a_goroutine_enters_its_wait_swallows_no_signal() {
+    static MUTEX: Mutex<()> = Mutex::new(());
+    static COND: Cond = Cond::new();
+    static LOCKED: AtomicBool = AtomicBool::new(false);
+    run(2, || {
+        go!(|| {
+            let mut guard = MUTEX.lock();
+            LOCKED.store(true, Relaxed);
+            // By then the shutdown has asked this goroutine to stop at its next chance.
+            thread::sleep(Duration::from_millis(40));
+            COND.wait(&mut guard);
+        });
+        wait_until(|| LOCKED.load(Relaxed));
+    });
+    watchdog(|| drop(MUTEX.lock()));
+    assert_wakes(|| COND.wait(&mut MUTEX.lock()), || COND.signal());
 }
 
 #[test]
