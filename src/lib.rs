@@ -1,5 +1,8 @@
 //! Goroutines for Rust.
 
+pub mod net;
+pub mod signal;
+
 pub use gopark_runtime::{
     Chan, Dump, GoroutineInfo, GoroutineState, Handle, JoinHandle, OnPanic, OsThreadLock, Receiver,
     Runtime, RuntimeBuilder, Scope, ScopedJoinHandle, Select, Sender, SpawnError, Stats,

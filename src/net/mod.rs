@@ -1,0 +1,62 @@
+//! TCP, UDP and Unix sockets that park the goroutine instead of blocking its thread.
+//!
+//! The types have the methods and traits of their namesakes in [`std::net`] and
+//! [`std::os::unix::net`], so changing a `use` line ports a threaded program. They add Go's
+//! deadlines and a `close` that wakes blocked calls. [`Pollable`] does the same for pipes and any
+//! other descriptor that can be polled.
+//!
+//! Everything here also works on plain threads, and a socket may be shared by several runtimes and
+//! outlive them. Under [`synctest`](crate::synctest), opening a socket or doing I/O on one panics.
+//!
+//! ```
+//! use gopark::net::{TcpListener, TcpStream};
+//! use gopark::{Runtime, go};
+//! use std::io::{self, Read, Write};
+//!
+//! // SAFETY: no goroutine keeps thread-local state across a call that parks.
+//! let runtime = unsafe { Runtime::new() }?;
+//! runtime.run(|| {
+//!     let listener = TcpListener::bind("127.0.0.1:0")?;
+//!     let address = listener.local_addr()?;
+//!     go!(move || {
+//!         for stream in listener.incoming().flatten() {
+//!             go!(move || io::copy(&mut &stream, &mut &stream));
+//!         }
+//!     });
+//!
+//!     let mut stream = TcpStream::connect(address)?;
+//!     stream.write_all(b"hello")?;
+//!     let mut echo = [0; 5];
+//!     stream.read_exact(&mut echo)?;
+//!     assert_eq!(&echo, b"hello");
+//!     io::Result::Ok(())
+//! })?;
+//! # io::Result::Ok(())
+//! ```
+
+#[macro_use]
+mod common;
+#[macro_use]
+mod stream;
+
+mod dial;
+mod pollable;
+mod resolve;
+mod socket;
+mod tcp;
+mod udp;
+mod unix;
+
+#[doc(no_inline)]
+pub use std::net::{
+    AddrParseError, IpAddr, Ipv4Addr, Ipv6Addr, Shutdown, SocketAddr, SocketAddrV4, SocketAddrV6,
+    ToSocketAddrs,
+};
+
+#[doc(inline)]
+pub use gopark_runtime::plumbing::io::is_closed;
+pub use pollable::Pollable;
+pub use resolve::lookup_host;
+pub use tcp::{Incoming, TcpListener, TcpStream};
+pub use udp::UdpSocket;
+pub use unix::{UnixDatagram, UnixIncoming, UnixListener, UnixStream};

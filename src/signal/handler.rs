@@ -1,0 +1,180 @@
+//! The signal handler, and installing and removing it.
+//!
+//! A handler may do next to nothing, so this one sets a flag for its signal and writes a byte to
+//! the doorbell, a socket on which the delivering thread sleeps. It counts itself in `RUNNING`
+//! first, so that whoever changes what it reads can wait for it to leave. All orderings are `SeqCst`.
+
+use std::ffi::{c_int, c_void};
+use std::os::fd::{AsRawFd, RawFd};
+use std::os::unix::net::UnixStream;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicPtr, AtomicUsize};
+use std::{io, mem, ptr, thread};
+
+#[cfg(target_os = "linux")]
+use libc::__errno_location as errno;
+#[cfg(not(target_os = "linux"))]
+use libc::__error as errno;
+
+use super::Signal;
+
+/// One more than the highest signal number.
+const LIMIT: usize = 65;
+const NO_DOORBELL: RawFd = -1;
+
+static RUNNING: AtomicUsize = AtomicUsize::new(0);
+static DOORBELL: AtomicI32 = AtomicI32::new(NO_DOORBELL);
+static PENDING: [AtomicBool; LIMIT] = [const { AtomicBool::new(false) }; LIMIT];
+/// The action that our handler replaced, boxed. Null where it is not installed.
+static PREVIOUS: [AtomicPtr<libc::sigaction>; LIMIT] =
+    [const { AtomicPtr::new(ptr::null_mut()) }; LIMIT];
+
+type Handler = extern "C" fn(c_int, *mut libc::siginfo_t, *mut c_void);
+
+extern "C" fn handle(number: c_int, info: *mut libc::siginfo_t, context: *mut c_void) {
+    RUNNING.fetch_add(1, SeqCst);
+    // SAFETY: every call here is async-signal-safe. While `RUNNING` counts us, the doorbell stays
+    // open and the previous action allocated. That action's flags give its handler's signature.
+    unsafe {
+        let saved_errno = *errno();
+        let previous = PREVIOUS[number as usize].load(SeqCst).as_ref().copied();
+        if previous.is_some() {
+            PENDING[number as usize].store(true, SeqCst);
+            // If the socket is full, the thread has been woken already.
+            let flags = libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;
+            libc::send(DOORBELL.load(SeqCst), [0u8].as_ptr().cast(), 1, flags);
+        } else if action(Signal(number)).is_ok_and(|now| now.sa_sigaction == libc::SIG_DFL) {
+            // We were removed after the kernel chose us. The signal must not vanish between the two.
+            libc::raise(number);
+        }
+        RUNNING.fetch_sub(1, SeqCst);
+        match previous.filter(is_function) {
+            Some(previous) if previous.sa_flags & libc::SA_SIGINFO != 0 => {
+                mem::transmute::<usize, Handler>(previous.sa_sigaction)(number, info, context);
+            }
+            Some(previous) => {
+                mem::transmute::<usize, extern "C" fn(c_int)>(previous.sa_sigaction)(number);
+            }
+            None => {}
+        }
+        *errno() = saved_errno;
+    }
+}
+
+fn is_function(action: &libc::sigaction) -> bool {
+    ![libc::SIG_DFL, libc::SIG_IGN].contains(&action.sa_sigaction)
+}
+
+fn is_ours(action: &libc::sigaction) -> bool {
+    action.sa_sigaction == handle as Handler as usize
+}
+
+fn wait_for_handlers() {
+    while RUNNING.load(SeqCst) != 0 {
+        thread::yield_now();
+    }
+}
+
+fn action(signal: Signal) -> io::Result<libc::sigaction> {
+    // SAFETY: all zeroes is a valid action, and a null new action only reads the current one.
+    unsafe {
+        let mut action = mem::zeroed();
+        match libc::sigaction(signal.0, ptr::null(), &mut action) {
+            0 => Ok(action),
+            _ => Err(io::Error::last_os_error()),
+        }
+    }
+}
+
+/// Refuses signals that cannot be caught, and faults, after which a handler cannot return.
+#[inline(never)]
+pub(super) fn check(signal: Signal) -> io::Result<()> {
+    let problem = match signal.0 {
+        libc::SIGKILL | libc::SIGSTOP => "the kernel lets no process catch it",
+        libc::SIGSEGV | libc::SIGBUS | libc::SIGILL | libc::SIGFPE => {
+            "it reports a fault, from which the program cannot go on"
+        }
+        number if !(1..LIMIT as c_int).contains(&number) || action(signal).is_err() => {
+            "this system has no such signal for programs to use"
+        }
+        _ => return Ok(()),
+    };
+    let message = format!("cannot subscribe to {signal}: {problem}");
+    Err(io::Error::new(io::ErrorKind::InvalidInput, message))
+}
+
+/// Clears and yields the signals that have arrived since the last call.
+pub(super) fn take_pending() -> impl Iterator<Item = Signal> {
+    (1..LIMIT)
+        .filter(|&n| PENDING[n].swap(false, SeqCst))
+        .map(|n| Signal(n as c_int))
+}
+
+/// The right to change the handlers. The registry has the only one, under its lock.
+pub(super) struct Handlers {
+    doorbell: Option<UnixStream>,
+}
+
+impl Handlers {
+    pub(super) const fn new() -> Self {
+        Self { doorbell: None }
+    }
+
+    /// Closes the old doorbell, once no handler can be using it.
+    pub(super) fn set_doorbell(&mut self, doorbell: Option<UnixStream>) {
+        DOORBELL.store(
+            doorbell.as_ref().map_or(NO_DOORBELL, AsRawFd::as_raw_fd),
+            SeqCst,
+        );
+        wait_for_handlers();
+        if let Some(old) = mem::replace(&mut self.doorbell, doorbell) {
+            // A forked child may hold a copy, and then closing alone would not reach the thread.
+            let _ = old.shutdown(std::net::Shutdown::Write);
+        }
+    }
+
+    /// `signal` must have passed [`check`].
+    pub(super) fn install(&mut self, signal: Signal) {
+        let current = action(signal).expect("the signal was checked");
+        // A handler installed on top of ours calls ours, and calling it in turn would never end.
+        if is_function(&current) && !PREVIOUS[signal.0 as usize].load(SeqCst).is_null() {
+            return;
+        }
+        let mut previous = Box::new(current);
+        if is_ours(&current) {
+            // Other code saved our handler and put it back after we had left.
+            previous.sa_sigaction = libc::SIG_DFL;
+        }
+        self.replace_previous(signal, Box::into_raw(previous));
+        // A goroutine's stack may have no room for a signal frame, hence the alternate stack.
+        let sa_flags = libc::SA_SIGINFO | libc::SA_RESTART | libc::SA_ONSTACK;
+        let sa_sigaction = handle as Handler as usize;
+        let ours = libc::sigaction {
+            sa_sigaction,
+            sa_flags,
+            ..current
+        };
+        // SAFETY: `handle` is async-signal-safe, and has the signature that `SA_SIGINFO` calls for.
+        unsafe { libc::sigaction(signal.0, &ours, ptr::null_mut()) };
+    }
+
+    /// Puts back the action that `install` found, unless another handler has been put on top.
+    /// On return, every signal that our handler took is pending.
+    pub(super) fn remove(&mut self, signal: Signal) {
+        let previous = PREVIOUS[signal.0 as usize].load(SeqCst);
+        if !previous.is_null() && action(signal).is_ok_and(|current| is_ours(&current)) {
+            // SAFETY: `previous` is the action that was in force before, and only we free it.
+            unsafe { libc::sigaction(signal.0, previous, ptr::null_mut()) };
+            self.replace_previous(signal, ptr::null_mut());
+        }
+    }
+
+    fn replace_previous(&mut self, signal: Signal, action: *mut libc::sigaction) {
+        let old = PREVIOUS[signal.0 as usize].swap(action, SeqCst);
+        wait_for_handlers();
+        if !old.is_null() {
+            // SAFETY: it came from `Box::into_raw`, and no handler can reach it any more.
+            drop(unsafe { Box::from_raw(old) });
+        }
+    }
+}
