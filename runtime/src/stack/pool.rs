@@ -133,6 +133,8 @@ fn reserve(size: StackSize) -> usize {
 
 impl SizeClass {
     fn add(&mut self, slab: Slab) {
+        // If another P has added one meanwhile, no stack of this slab may ever go out.
+        self.to_clean.insert(slab.start());
         self.with_room.insert(slab.start());
         self.slabs.insert(slab.start(), slab);
     }

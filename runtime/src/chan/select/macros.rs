@@ -50,9 +50,10 @@ macro_rules! __select {
     (@head $arms:tt $default:tt $index:tt recv($channel:expr $(,)?) => $($rest:tt)+) => {
         $crate::__select!(@body $arms $default $index (recv [slot] $channel, &mut slot, _) $($rest)+)
     };
+    // The braces end the value's temporaries, such as a lock's guard, before the select waits.
     (@head $arms:tt $default:tt $index:tt send($channel:expr, $value:expr $(,)?) => $($rest:tt)+) => {
         $crate::__select!(
-            @body $arms $default $index (send [] $channel, &mut ::core::option::Option::Some($value), ()) $($rest)+
+            @body $arms $default $index (send [] $channel, &mut ::core::option::Option::Some({ $value }), ()) $($rest)+
         )
     };
     (@head $arms:tt $default:tt $index:tt send_from($channel:expr, $slot:expr $(,)?) => $($rest:tt)+) => {

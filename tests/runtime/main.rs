@@ -1,0 +1,18 @@
+//! The runtime as its users see it: goroutines, channels, the monitor, panics, stacks, shutdown.
+
+mod bounds;
+mod channels;
+mod deadlock;
+mod inspection;
+mod locals;
+mod monitor;
+mod panics;
+mod scheduling;
+mod scopes;
+mod select;
+mod settings;
+mod shutdown;
+mod spawning;
+mod stacks;
+mod support;
+mod threads;
