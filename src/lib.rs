@@ -48,3 +48,7 @@ pub mod synctest {
 pub mod time {
     pub use gopark_runtime::time::{Ticker, Timer, after, after_func, now, sleep};
 }
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/porting.md")]
+struct PortingGuide;
