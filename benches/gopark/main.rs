@@ -1,6 +1,7 @@
 //! The gopark side.
 
 mod footprint;
+mod network;
 mod programs;
 mod scheduler;
 mod sync;
@@ -34,7 +35,12 @@ fn run(job: Job) -> Report {
         Row::MutexPark => sync::mutex_park(job),
         Row::RwMutex => sync::rwmutex(job),
         Row::Cond => sync::cond(job),
+        Row::Map => sync::map(job),
+        Row::MapNewKeys => sync::map_new_keys(job),
+        Row::Pool => sync::pool(job),
         Row::Context => sync::context(job),
+        Row::Echo => network::echo(job),
+        Row::Http => network::http(),
         Row::Pipeline => programs::pipeline(job),
         Row::Chat => programs::chat(job),
         Row::Cache => programs::cache(job),
@@ -43,7 +49,6 @@ fn run(job: Job) -> Report {
         Row::ShortSleep => footprint::short_sleep(job),
         Row::BusySleep => footprint::busy_sleep(job),
         Row::Idle => footprint::idle(job),
-        _ => job.decline(),
     }
 }
 

@@ -3,10 +3,10 @@
 use crate::sum_of;
 use gopark::{
     context::{self, Context},
-    sync::{Cond, Mutex, RwMutex},
+    sync::{Cond, Map, Mutex, Pool, RwMutex},
     yield_now,
 };
-use gopark_benches::{Job, Report};
+use gopark_benches::{Job, Report, sum_below};
 use std::time::{Duration, Instant};
 
 pub fn mutex(job: Job) -> Report {
@@ -80,6 +80,62 @@ pub fn cond(job: Job) -> Report {
     });
     assert_eq!(*turn.lock(), players * each);
     Report::per_op(start, players * each)
+}
+
+pub fn map(job: Job) -> Report {
+    const KEYS: u64 = 1024;
+    let (tasks, each) = job.split();
+    let table = Map::new();
+    for key in 0..KEYS {
+        table.store(key, key);
+    }
+    let start = Instant::now();
+    sum_of(tasks, |task| {
+        for i in 0..each {
+            let key = (i * 31 + task * 131) % KEYS;
+            if i % 100 == 0 {
+                table.store(key, key + i * KEYS);
+            } else {
+                assert_eq!(table.load(&key).unwrap() % KEYS, key);
+            }
+        }
+        0
+    });
+    Report::per_op(start, tasks * each)
+}
+
+pub fn map_new_keys(job: Job) -> Report {
+    let (tasks, each) = job.split();
+    let table = Map::new();
+    let start = Instant::now();
+    let total = sum_of(tasks, |task| {
+        let mut sum = 0;
+        for key in task * each..(task + 1) * each {
+            table.store(key, key);
+            sum += table.load(&key).unwrap();
+        }
+        sum
+    });
+    assert_eq!(total, sum_below(tasks * each));
+    Report::per_op(start, tasks * each)
+}
+
+pub fn pool(job: Job) -> Report {
+    let (tasks, each) = job.split();
+    let buffers = Pool::new(|| vec![0u8; 1024]);
+    let start = Instant::now();
+    let total = sum_of(tasks, |_| {
+        let mut bytes = 0;
+        for i in 0..each {
+            let mut buffer = buffers.get();
+            buffer[0] = i as u8;
+            bytes += buffer.len() as u64;
+            buffers.put(buffer);
+        }
+        bytes
+    });
+    assert_eq!(total, tasks * each * 1024);
+    Report::per_op(start, tasks * each)
 }
 
 pub fn context(job: Job) -> Report {
