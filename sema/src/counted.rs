@@ -40,6 +40,7 @@ impl CountedSema {
     }
 
     /// Waits for a unit. May park.
+    #[inline(always)]
     pub fn acquire(&self, wait: Wait) {
         let acquired = self.acquire_with(wait, None);
         debug_assert!(acquired.is_ok());
@@ -50,7 +51,7 @@ impl CountedSema {
         self.acquire_with(wait, Some(interrupt))
     }
 
-    #[inline]
+    #[inline(always)]
     fn acquire_with(&self, wait: Wait, interrupt: Option<&Interrupt>) -> Result<(), Interrupted> {
         let address = Address::of(&self.word);
         address.trace_queueing(wait.place);

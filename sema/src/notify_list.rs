@@ -133,12 +133,14 @@ impl NotifyList {
     }
 
     /// Call with the lock held.
+    #[inline]
     fn was_called(&self, ticket: u64) -> bool {
         is_before(ticket, self.called.load(Relaxed))
     }
 }
 
 /// Ticket order, which holds across the counter's wrap-around.
+#[inline]
 fn is_before(a: u64, b: u64) -> bool {
     a.wrapping_sub(b).cast_signed() < 0
 }
@@ -195,6 +197,7 @@ impl Drop for Ticket<'_> {
 
 /// [`Ticket::wait`], unless `interrupt` fires first. An error means that no notification was
 /// spent on this ticket. May park.
+#[inline(always)]
 pub fn wait_or_interrupt(
     ticket: Ticket<'_>,
     site: Site,

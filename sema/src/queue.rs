@@ -71,6 +71,7 @@ impl Queue {
     }
 
     /// Removes the first waiter for `key`.
+    #[inline]
     pub(crate) fn pop(&mut self, key: u64) -> Option<Popped> {
         let waiter = &self.0.pop(key)?.value;
         let wakeup = match waiter.interrupt {
@@ -99,10 +100,12 @@ impl Claimed {
         unsafe { self.0.as_ref() }
     }
 
+    #[inline]
     pub(crate) fn give_ticket(&self) {
         self.waiter().has_ticket.set(true);
     }
 
+    #[inline]
     pub(crate) fn into_wakeup(self) -> Wakeup {
         let wakeup = self.waiter().wakeup.take();
         wakeup.expect("a claimed waiter holds its token")
@@ -118,6 +121,7 @@ pub(crate) struct Batch {
 }
 
 impl Batch {
+    #[inline]
     pub(crate) fn push(&mut self, claimed: Claimed) {
         match self.last.replace(claimed.0) {
             // SAFETY: the batch holds the claim on `last`, so that waiter is still parked.
@@ -126,6 +130,7 @@ impl Batch {
         }
     }
 
+    #[inline]
     pub(crate) fn wake(mut self) {
         while let Some(claimed) = self.first {
             self.first = claimed.waiter().next_in_batch.take();
@@ -152,7 +157,9 @@ pub(crate) enum Outcome<'a, S> {
 /// # Safety
 ///
 /// `guard` is a guard of `lock`, and `S::as_mut` always returns the same queue.
-#[inline]
+// Always inlined, as are its callers: each frame returned through after a switch is a
+// mispredicted branch.
+#[inline(always)]
 pub(crate) unsafe fn wait<'a, S: AsMut<Queue>>(
     lock: &'a Lock<S>,
     guard: Guard<'a, S>,
@@ -171,10 +178,15 @@ pub(crate) unsafe fn wait<'a, S: AsMut<Queue>>(
         next_in_batch: Cell::new(None),
     };
     let node = &Node::new(key, waiter);
+    // The closure is copied on its way to the scheduler, which stalls if it is wider than a word.
+    let mut parts = (Some(guard), slot, node, wait.place);
+    let parts = &raw mut parts;
     let commit = move |wakeup| {
-        let (mut guard, slot) = (guard, slot);
+        // SAFETY: this frame is suspended, and stays so until the guards have dropped.
+        let (guard, slot, node, place) = unsafe { &mut *parts };
+        let (mut guard, slot) = (guard.take().expect("commit runs once"), slot.take());
         // SAFETY: this function returns only after the node has been dequeued and given up.
-        unsafe { guard.as_mut().0.push(node, wait.place) };
+        unsafe { guard.as_mut().0.push(node, *place) };
         match slot {
             Some(mut slot) => slot.wakeup = Some(wakeup),
             None => node.value.wakeup.set(Some(wakeup)),
@@ -200,6 +212,7 @@ pub(crate) unsafe fn wait<'a, S: AsMut<Queue>>(
 }
 
 impl AsMut<Queue> for Queue {
+    #[inline]
     fn as_mut(&mut self) -> &mut Queue {
         self
     }

@@ -30,23 +30,28 @@ pub(crate) struct Root {
 pub(crate) struct Address(usize);
 
 impl Address {
+    #[inline]
     pub(crate) fn of(word: &AtomicU32) -> Self {
         Self(std::ptr::from_ref(word).addr())
     }
 
+    #[inline]
     pub(crate) fn root(self) -> &'static Root {
         &TABLE[self.0 / align_of::<u32>() % ROOTS]
     }
 
+    #[inline]
     pub(crate) fn key(self) -> u64 {
         self.0 as u64
     }
 
+    #[inline]
     pub(crate) fn trace_queueing(self, place: Place) {
         let lifo = place == Place::Front;
         sync_event(SyncEvent::SemaQueue { addr: self.0, lifo });
     }
 
+    #[inline]
     pub(crate) fn trace_handoff(self) {
         sync_event(SyncEvent::SemaHandoff { addr: self.0 });
     }

@@ -66,6 +66,7 @@ impl Cond {
     /// # Panics
     ///
     /// If `locker` is a raw lock that is not locked.
+    #[inline]
     #[track_caller]
     pub fn wait(&self, locker: &mut impl Locker) {
         let signalled = self.wait_or(locker, None);
@@ -88,7 +89,7 @@ impl Cond {
         signalled.map_err(|Interrupted| watch.error())
     }
 
-    #[inline]
+    #[inline(always)]
     #[track_caller]
     fn wait_or(
         &self,
@@ -148,7 +149,7 @@ impl Locker for &RawRwMutex {}
 impl Locker for ReadLocker<'_> {}
 
 impl Sealed for &RawMutex {
-    #[inline]
+    #[inline(always)]
     fn while_unlocked<R>(&mut self, f: impl FnOnce() -> R) -> R {
         self.leave(Processor::Keep);
         let result = f();
@@ -180,7 +181,7 @@ macro_rules! guard_locker {
         impl<T: ?Sized> Locker for $guard<'_, T> {}
 
         impl<T: ?Sized> Sealed for $guard<'_, T> {
-            #[inline]
+            #[inline(always)]
             fn while_unlocked<R>(&mut self, f: impl FnOnce() -> R) -> R {
                 let raw = $guard::raw(self);
                 let relock = RelockOnUnwind(|| raw.$lock());
