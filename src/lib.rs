@@ -4,10 +4,11 @@ pub mod net;
 pub mod signal;
 
 pub use gopark_runtime::{
-    Chan, Dump, GoroutineInfo, GoroutineState, Handle, JoinHandle, OnPanic, OsThreadLock, Receiver,
-    Runtime, RuntimeBuilder, Scope, ScopedJoinHandle, Select, Sender, SpawnError, Stats,
-    TryRecvError, TrySendError, WaitReason, block_on, blocking, defer, go, goroutine_local,
-    lock_os_thread, num_goroutines, num_procs, scope, select, spawn, yield_now,
+    Backtrace, Chan, Dump, Frame, GoroutineInfo, GoroutineState, Handle, JoinHandle, OnPanic,
+    OsThreadLock, Receiver, Runtime, RuntimeBuilder, Scope, ScopedJoinHandle, Select, Sender,
+    SpawnError, Stats, TraceSummary, TryRecvError, TrySendError, WaitReason, block_on, blocking,
+    defer, go, goroutine_local, lock_os_thread, num_goroutines, num_procs, scope, select, spawn,
+    yield_now,
 };
 
 /// Iterators over channels, and what can stand for a channel in a select.

@@ -23,9 +23,10 @@ pub use goroutine::{
     JoinHandle, OsThreadLock, Scope, ScopedJoinHandle, block_on, blocking, lock_os_thread,
     num_goroutines, num_procs, scope, spawn, yield_now,
 };
-pub use inspect::{Dump, GoroutineInfo, GoroutineState, Stats};
+pub use inspect::{Backtrace, Dump, Frame, GoroutineInfo, GoroutineState, Stats};
 pub use record::WaitReason;
 pub use runtime::{Handle, OnPanic, Runtime, RuntimeBuilder, SpawnError};
+pub use trace::TraceSummary;
 
 /// Writes a line to stderr, where a test harness can capture it, whether or not that is open.
 #[cold]

@@ -108,7 +108,7 @@ pub fn wait_parked(count: usize) {
 pub fn wait_parked_in(runtime: &Handle, count: usize) {
     wait_until(|| {
         let states = runtime
-            .dump()
+            .dump_without_backtraces()
             .goroutines
             .into_iter()
             .map(|goroutine| goroutine.state);

@@ -295,7 +295,11 @@ where
             None => Failure::quiet(failure::shut_down()),
         })
     } else {
-        catch_unwind(AssertUnwindSafe(f)).map_err(fail)
+        let body = || {
+            let _parent = trace::spans::enter_parent(record);
+            f()
+        };
+        catch_unwind(AssertUnwindSafe(body)).map_err(fail)
     };
     if let Some(payload) = local::destroy(record) {
         match outcome {

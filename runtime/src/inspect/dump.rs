@@ -1,14 +1,37 @@
 //! A list of a runtime's goroutines.
 
+use std::collections::HashMap;
 use std::fmt;
 use std::panic::Location;
+use std::time::Duration;
 
+use super::backtrace::{Backtrace, Collector};
 use crate::goroutine::Id;
-use crate::record::{Status, WaitReason, arena};
+use crate::record::{Pinned, Status, WaitReason, arena};
 use crate::runtime::Handle;
 use crate::sched::Shared;
 
+/// How many of a group's ids are displayed.
+const LISTED_IDS: usize = 8;
+
 /// A runtime's goroutines. They are looked at one after another, while it runs on.
+///
+/// It displays each of its [groups](Dump::groups) once.
+///
+/// ```
+/// # gopark::synctest::run(|| {
+/// use gopark::{Chan, Handle, go};
+///
+/// let jobs = Chan::<u32>::new(0);
+/// for _ in 0..3 {
+///     go!([jobs] move || jobs.recv());
+/// }
+/// gopark::synctest::wait();
+/// let dump = Handle::current().dump();
+/// assert!(dump.to_string().contains("3 goroutines [chan receive]"));
+/// # jobs.close();
+/// # });
+/// ```
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Dump {
@@ -28,6 +51,10 @@ pub struct GoroutineInfo {
     pub state: GoroutineState,
     /// The call that it is parked in.
     pub wait_site: Option<&'static Location<'static>>,
+    /// How long it has been parked, by a clock that ticks about once a millisecond.
+    pub waited: Option<Duration>,
+    /// Where it is parked. `None` also if it has less than 16 KiB of stack left to find out on.
+    pub backtrace: Option<Backtrace>,
     /// The call that spawned it.
     pub spawn_site: &'static Location<'static>,
 }
@@ -45,34 +72,86 @@ pub enum GoroutineState {
 }
 
 impl Handle {
-    /// The runtime's goroutines. Never parks.
+    /// The runtime's goroutines, with the backtraces of those that are parked. It stops none that
+    /// is running, and waits for none. Never parks.
     pub fn dump(&self) -> Dump {
         Dump::of(&self.shared)
+    }
+
+    /// As [`Handle::dump`], but far cheaper, as it touches no goroutine's stack. Never parks.
+    pub fn dump_without_backtraces(&self) -> Dump {
+        Dump::with(&self.shared, |_| None)
     }
 }
 
 impl Dump {
     pub(crate) fn of(shared: &Shared) -> Self {
+        let mut collector = Collector::default();
+        Self::with(shared, |goroutine| collector.capture(goroutine, shared))
+    }
+
+    fn with(shared: &Shared, mut capture: impl FnMut(&Pinned) -> Option<Backtrace>) -> Self {
+        let now = shared.config.trace.clock.now(shared);
         let mut goroutines = Vec::new();
         arena::for_each(shared, |goroutine| {
-            let state = match goroutine.status() {
+            let wait = || {
+                (
+                    goroutine.status(),
+                    goroutine.wait_site(),
+                    goroutine.waiting_since(),
+                )
+            };
+            let seen @ (status, site, since) = wait();
+            let state = match status {
                 Status::Ended => return,
                 Status::New | Status::Woken | Status::Yielded => GoroutineState::Runnable,
                 Status::Running => GoroutineState::Running,
                 Status::Waiting(reason) => GoroutineState::Waiting(reason),
             };
+            let is_parked = matches!(state, GoroutineState::Waiting(_));
+            let backtrace = is_parked.then(|| capture(goroutine)).flatten();
             goroutines.push(GoroutineInfo {
                 id: Id::of(goroutine, shared),
                 name: goroutine.name().map(str::to_owned),
                 state,
-                wait_site: goroutine
-                    .wait_site()
-                    .filter(|_| matches!(state, GoroutineState::Waiting(_))),
+                wait_site: site.filter(|_| is_parked),
+                waited: is_parked.then(|| now.since(since)),
+                // It may have moved on to another wait meanwhile.
+                backtrace: backtrace.filter(|_| wait() == seen),
                 spawn_site: goroutine.spawn_site(),
             });
         });
         goroutines.sort_unstable_by_key(|goroutine| goroutine.id);
         Self { goroutines }
+    }
+
+    /// The goroutines, in groups that differ only in their ids and in how long they have waited.
+    /// No group is empty, and they are in the order of their first ids. Never parks.
+    pub fn groups(&self) -> Vec<Vec<&GoroutineInfo>> {
+        let mut groups: Vec<Vec<&GoroutineInfo>> = Vec::new();
+        #[expect(
+            clippy::mutable_key_type,
+            reason = "a backtrace is compared by its addresses alone"
+        )]
+        let mut indexes = HashMap::new();
+        for goroutine in &self.goroutines {
+            let GoroutineInfo {
+                name,
+                state,
+                wait_site,
+                backtrace,
+                spawn_site,
+                ..
+            } = goroutine;
+            let index = *indexes
+                .entry((name, state, wait_site, backtrace, spawn_site))
+                .or_insert_with(|| {
+                    groups.push(Vec::new());
+                    groups.len() - 1
+                });
+            groups[index].push(goroutine);
+        }
+        groups
     }
 }
 
@@ -86,19 +165,68 @@ impl fmt::Display for GoroutineState {
     }
 }
 
+impl fmt::Display for GoroutineInfo {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write_group(f, &[self])
+    }
+}
+
 impl fmt::Display for Dump {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for goroutine in &self.goroutines {
-            write!(f, "goroutine {}", goroutine.id)?;
-            if let Some(name) = &goroutine.name {
-                write!(f, " {name:?}")?;
-            }
-            writeln!(f, " [{}]:", goroutine.state)?;
-            if let Some(site) = goroutine.wait_site {
-                writeln!(f, "    waiting at {site}")?;
-            }
-            writeln!(f, "    spawned at {}\n", goroutine.spawn_site)?;
+        self.groups()
+            .iter()
+            .try_for_each(|group| write_group(f, group).and_then(|()| writeln!(f)))
+    }
+}
+
+fn write_group(f: &mut fmt::Formatter<'_>, group: &[&GoroutineInfo]) -> fmt::Result {
+    let first = group[0];
+    // Quoted and escaped, so that no name can pass for a line of the dump.
+    let name = first
+        .name
+        .as_ref()
+        .map(|name| format!(" {name:?}"))
+        .unwrap_or_default();
+    if let [only] = group {
+        writeln!(f, "goroutine {}{name} [{}]:", only.id, only.state)?;
+    } else {
+        let ids: Vec<String> = group
+            .iter()
+            .take(LISTED_IDS)
+            .map(|member| member.id.to_string())
+            .collect();
+        let more = if group.len() > LISTED_IDS {
+            ", ..."
+        } else {
+            ""
+        };
+        writeln!(
+            f,
+            "{} goroutines{name} [{}]: {}{more}",
+            group.len(),
+            first.state,
+            ids.join(", ")
+        )?;
+    }
+    let waits = || group.iter().filter_map(|member| member.waited);
+    if let (Some(site), Some(least), Some(most)) = (first.wait_site, waits().min(), waits().max()) {
+        match [least, most].map(format_wait) {
+            [least, most] if least == most => writeln!(f, "    waiting at {site} for {most}")?,
+            [least, most] => writeln!(f, "    waiting at {site} for {least} to {most}")?,
         }
-        Ok(())
+    }
+    writeln!(f, "    spawned at {}", first.spawn_site)?;
+    first
+        .backtrace
+        .iter()
+        .try_for_each(|backtrace| write!(f, "{backtrace}"))
+}
+
+fn format_wait(wait: Duration) -> String {
+    match wait.as_secs() {
+        0 => format!("{}ms", wait.as_millis()),
+        1..60 => format!("{:.1}s", wait.as_secs_f64()),
+        seconds @ 60..3600 => format!("{}m{}s", seconds / 60, seconds % 60),
+        seconds => format!("{}h{}m", seconds / 3600, seconds / 60 % 60),
     }
 }

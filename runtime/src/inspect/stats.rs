@@ -1,15 +1,20 @@
 //! A runtime's counters.
 
 use std::fmt;
+use std::time::Duration;
 
 use crate::runtime::Handle;
 use crate::sched::Shared;
 use crate::sched::proc::Counter;
 
 /// A runtime's counters. They are read one after another, while it runs on.
+///
+/// It displays as the line that `GOPARK_SCHEDTRACE` prints.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Stats {
+    /// The time since it was built.
+    pub uptime: Duration,
     /// How many Ps it has.
     pub procs: usize,
     /// Ps that no thread holds.
@@ -54,6 +59,7 @@ impl Stats {
         let census = shared.idle.census();
         let views = shared.proc_ids().map(|id| shared.view(id));
         Self {
+            uptime: shared.tracer.uptime(shared),
             procs: shared.procs.len(),
             idle_procs: shared.procs.len() - census.busy_procs,
             threads: shared.threads.count(),
@@ -79,15 +85,29 @@ impl fmt::Display for Stats {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(
             f,
-            "procs={} idleprocs={} threads={} spinningthreads={} idlethreads={} goroutines={} runqueue={} {:?}",
+            "SCHED {}ms: procs={} idleprocs={}",
+            self.uptime.as_millis(),
             self.procs,
-            self.idle_procs,
-            self.threads,
-            self.spinning_threads,
-            self.idle_threads,
+            self.idle_procs
+        )?;
+        write!(
+            f,
+            " threads={} spinningthreads={} idlethreads={} detachedthreads={}",
+            self.threads, self.spinning_threads, self.idle_threads, self.detached_threads
+        )?;
+        write!(f, " runqueue={} [", self.global_queue)?;
+        self.local_queues
+            .iter()
+            .try_for_each(|length| write!(f, " {length}"))?;
+        write!(
+            f,
+            " ] goroutines={} spawned={} switches={} steals={} preemptions={} handoffs={}",
             self.goroutines,
-            self.global_queue,
-            self.local_queues
+            self.spawned,
+            self.switches,
+            self.steals,
+            self.preemptions,
+            self.handoffs
         )
     }
 }

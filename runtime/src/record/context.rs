@@ -236,14 +236,13 @@ impl Goroutine {
 }
 
 impl Pinned {
-    /// Runs `f` on the stack of this goroutine, if it is parked and has room to spare. `f` must
-    /// neither park nor panic. Returns whether it ran.
+    /// Runs `f` on the stack of this goroutine, if it is parked and has room to spare. `f` gets
+    /// the stack's addresses, and must neither park nor panic. Returns whether it ran.
     ///
     /// The inspector raises `inspected`, fences and reads the status. A waker changes the status
     /// before it queues the goroutine, and the thread that dequeues it fences and reads
     /// `inspected`. So at least one of the two sees the other, and stands back.
-    #[allow(dead_code)]
-    pub(crate) fn inspect(&self, default_size: StackSize, mut f: impl FnMut()) -> bool {
+    pub(crate) fn inspect(&self, default_size: StackSize, mut f: impl FnMut(Range<usize>)) -> bool {
         /// The unwinder takes a few KiB.
         const ROOM: usize = 16 << 10;
         if self.inspected.swap(true, SeqCst) {
@@ -252,13 +251,14 @@ impl Pinned {
         shim::fence_after_rmw();
         let mut ran = false;
         if matches!(self.status(), Status::Waiting(_)) {
+            let size = self.stack_size(default_size);
             // SAFETY: the goroutine is suspended, and stays so while `inspected` is up.
-            let guard = unsafe { self.guard_page(self.stack_size(default_size)) };
+            let guard = unsafe { self.guard_page(size) };
             let mut if_room = || {
                 let here = ptr::from_ref(&std::hint::black_box(0u8)).addr();
-                ran = guard.as_ref().is_some_and(|guard| here - guard.end >= ROOM);
-                if ran {
-                    f();
+                if let Some(guard) = guard.as_ref().filter(|guard| here - guard.end >= ROOM) {
+                    f(guard.end..guard.end + size.bytes());
+                    ran = true;
                 }
             };
             let mut inspection: &mut dyn FnMut() = &mut if_room;

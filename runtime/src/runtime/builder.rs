@@ -7,7 +7,7 @@ use super::{Handle, Runtime};
 use crate::poller::Poller;
 use crate::sched::Shared;
 use crate::stack::{GuardKind, StackSize};
-use crate::trace::Tracer;
+use crate::trace::{self, Tracer};
 use crate::{goroutine, monitor, sys};
 
 pub(crate) const DEFAULT_TIME_SLICE: Duration = Duration::from_millis(10);
@@ -45,6 +45,7 @@ pub struct RuntimeBuilder {
     max_computing_threads: usize,
     time_slice: Option<Duration>,
     on_panic: OnPanic,
+    trace: trace::Options,
 }
 
 /// Settings that have been checked.
@@ -57,6 +58,7 @@ pub(crate) struct Config {
     pub(crate) max_computing_threads: usize,
     pub(crate) time_slice: Option<Duration>,
     pub(crate) on_panic: OnPanic,
+    pub(crate) trace: trace::Settings,
 }
 
 impl Default for RuntimeBuilder {
@@ -68,6 +70,7 @@ impl Default for RuntimeBuilder {
             max_computing_threads: 64,
             time_slice: Some(DEFAULT_TIME_SLICE),
             on_panic: OnPanic::default(),
+            trace: trace::Options::default(),
         }
     }
 }
@@ -115,6 +118,20 @@ impl RuntimeBuilder {
         self
     }
 
+    /// The most events that a [trace](Handle::start_trace) keeps, at 48 bytes each. Later ones are
+    /// dropped. The default is `GOPARK_TRACE_EVENTS` if that is set, and else 2,000,000.
+    pub fn trace_limit(mut self, events: usize) -> Self {
+        self.trace.limit = Some(events);
+        self
+    }
+
+    /// Whether SIGQUIT prints a [dump](Handle::dump) on stderr, instead of ending the process. By
+    /// default it does if `GOPARK_SIGQUIT` is `dump`.
+    pub fn dump_on_sigquit(mut self, dump: bool) -> Self {
+        self.trace.dump_on_sigquit = Some(dump);
+        self
+    }
+
     /// Starts the runtime.
     ///
     /// # Safety
@@ -122,7 +139,8 @@ impl RuntimeBuilder {
     ///
     /// # Errors
     /// [`io::ErrorKind::InvalidInput`] for a bad setting or `GOPARK_` environment variable, which
-    /// the message names. The system's error if it refuses a thread or a descriptor.
+    /// the message names. The system's error if it refuses a thread or a descriptor, or the file
+    /// that `GOPARK_TRACE` names.
     pub unsafe fn build(self) -> io::Result<Runtime> {
         let explain = |what: &'static str| {
             move |error: io::Error| io::Error::new(error.kind(), format!("cannot {what}: {error}"))
@@ -190,6 +208,7 @@ impl RuntimeBuilder {
             max_computing_threads: self.max_computing_threads,
             time_slice: self.time_slice,
             on_panic: self.on_panic,
+            trace: self.trace.check()?,
         })
     }
 }

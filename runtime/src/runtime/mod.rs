@@ -85,6 +85,7 @@ impl Runtime {
              the function directly, or use `runtime.handle().spawn(f).join()`"
         );
         let shared = &self.handle.shared;
+        shared.tracer.adopt_subscriber();
         let run = shared.runs.begin();
         let mut main = goroutine::spawn_outside(shared, Spawn::main(Location::caller()), f);
         let verdict = run.await_verdict(&mut main);

@@ -14,6 +14,7 @@ use super::machine::{self, Machine};
 use super::yield_with;
 use crate::record::{Site, YieldCause};
 use crate::shim::{AtomicU32, Ordering::*};
+use crate::trace::spans;
 
 /// Only a hint, so it is no part of any protocol.
 static WANTED: CachePadded<AtomicUsize> = CachePadded::new(AtomicUsize::new(0));
@@ -111,6 +112,9 @@ enum Point {
 #[cold]
 #[inline(never)]
 fn attend(point: Point, site: Site) {
+    if point == Point::MayPark {
+        spans::note_checkpoint();
+    }
     if machine::with(|machine| machine.is_some_and(|machine| should_yield(machine, point))) {
         yield_with(YieldCause::Preempted, site);
     }
@@ -126,6 +130,7 @@ fn should_yield(machine: &Machine, point: Point) -> bool {
         || machine.current().is_none()
         || machine.uninterrupted.get()
         || std::thread::panicking()
+        || spans::is_inside_subscriber(machine)
     {
         return false;
     }

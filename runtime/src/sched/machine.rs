@@ -38,6 +38,7 @@ pub(crate) struct Machine {
     pub(crate) thread_locks: Cell<usize>,
     pub(super) mailbox: Arc<Mailbox>,
     pub(crate) bubble: Option<Bubble>,
+    pub(crate) spans: trace::spans::ThreadSpans,
     thread: ThreadId,
 }
 
@@ -87,6 +88,7 @@ impl Machine {
             thread_locks: Cell::new(0),
             mailbox,
             bubble,
+            spans: Default::default(),
             thread: sys::thread_id(),
         }
     }

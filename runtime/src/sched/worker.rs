@@ -13,7 +13,7 @@ use super::{Shared, Wakeup};
 use crate::record::{Goroutine, Status, Switch, YieldCause, arena};
 use crate::stack::Stack;
 use crate::time::Nanos;
-use crate::trace::{self, Event};
+use crate::trace::{self, Event, spans};
 
 pub(super) fn main(shared: Arc<Shared>, mailbox: Arc<Mailbox>, proc: Box<Proc>) {
     /// With a P lost, the runtime would hang instead.
@@ -93,7 +93,9 @@ pub(crate) fn run(machine: &Machine, mut goroutine: Goroutine) -> Next {
         }
     }
 
-    trace::spans::enter(&goroutine);
+    if spans::in_use() {
+        spans::enter(machine, &goroutine);
+    }
     machine.current.set(Some(NonNull::from(&*goroutine)));
     let outcome = goroutine.resume();
     machine.current.set(None);
@@ -101,9 +103,20 @@ pub(crate) fn run(machine: &Machine, mut goroutine: Goroutine) -> Next {
         Ok(switch) => switch,
         Err(stack) => return retire(machine, goroutine, Some(stack)),
     };
-    trace::spans::leave(&goroutine);
 
     let locked = machine.thread_locks.get() > 0 || std::thread::panicking();
+    if spans::in_use() {
+        return spans::leave(machine, goroutine, locked, |goroutine, locked| {
+            release(machine, goroutine, switch, locked)
+        });
+    }
+    release(machine, goroutine, switch, locked)
+}
+
+/// Parks or queues a goroutine that has suspended.
+#[inline(always)]
+fn release(machine: &Machine, goroutine: Goroutine, switch: Switch, locked: bool) -> Next {
+    let shared = &*machine.shared;
     let next = if locked {
         lock_to_thread(machine, &goroutine)
     } else {
@@ -147,7 +160,9 @@ fn requeue(machine: &Machine, goroutine: Goroutine, cause: YieldCause) {
 #[inline]
 fn retire(machine: &Machine, goroutine: Goroutine, stack: Option<Stack>) -> Next {
     let shared = &*machine.shared;
-    trace::spans::finish(&goroutine);
+    if spans::in_use() {
+        spans::finish(machine, &goroutine);
+    }
     machine.thread_locks.set(0);
     let free = goroutine.release();
     if let Some(mut proc) = machine.try_proc() {

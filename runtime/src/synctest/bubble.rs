@@ -19,7 +19,7 @@ use crate::sched::machine::{self, Machine};
 use crate::sched::proc::Counter;
 use crate::sched::{Mailbox, Shared, Wakeup, worker};
 use crate::time::{Nanos, heap::Entry};
-use crate::trace::Tracer;
+use crate::trace::{Tracer, spans};
 
 pub(crate) struct Bubble {
     strategy: RefCell<Box<dyn Strategy>>,
@@ -77,15 +77,17 @@ impl Bubble {
 ///
 /// The bubble gets a thread of its own, since a goroutine that is abandoned while unwinding leaves
 /// its thread panicking for good.
-pub(super) fn blow<F, T>(seed: Seed, site: Site, f: F) -> Result<T, Failure>
+pub(super) fn blow<F, T>(seed: Seed, is_one_of_many: bool, site: Site, f: F) -> Result<T, Failure>
 where
     F: FnOnce() -> T + Send + 'static,
     T: Send + 'static,
 {
-    let config = Runtime::builder().procs(1).check()?;
+    let mut config = Runtime::builder().procs(1).check()?;
+    config.trace.simulate(is_one_of_many);
     let tracer = Tracer::new(&config)?;
     let shared = Shared::new(config, Poller::default(), tracer);
     let proc = shared.idle.take_proc().expect("a new runtime's P is idle");
+    let f = spans::in_current(f);
     let (report, outcome) = mpsc::channel();
     let body = move || {
         let bubble = Bubble {

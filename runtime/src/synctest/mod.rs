@@ -42,6 +42,7 @@ where
 {
     match bubble::blow(
         replayed_seed().unwrap_or(Seed::IN_ORDER),
+        false,
         Location::caller(),
         f,
     ) {
@@ -81,9 +82,12 @@ where
     );
     let f = Arc::new(f);
     let range = replayed_seed().map_or(0..=seeds - 1, |Seed(seed)| seed..=seed);
+    let is_one_of_many = range.start() != range.end();
     for seed in range {
         let f = Arc::clone(&f);
-        let Err(failure) = bubble::blow(Seed(seed), Location::caller(), move || f()) else {
+        let Err(failure) =
+            bubble::blow(Seed(seed), is_one_of_many, Location::caller(), move || f())
+        else {
             continue;
         };
         let hint = format!("synctest: seed {seed} failed. Replay it with GOPARK_SEED={seed}");

@@ -8,6 +8,7 @@ compile_error!("gopark runs on Unix systems only");
 
 pub(crate) mod fault;
 pub(crate) mod memory;
+pub(crate) mod quit;
 
 #[cfg_attr(target_os = "linux", path = "linux.rs")]
 #[cfg_attr(not(target_os = "linux"), path = "portable.rs")]

@@ -1,114 +1,148 @@
-//! What the scheduler tells of itself.
-#![allow(dead_code)]
+//! What the scheduler tells of itself. docs/tracing.md is the user's side of it.
+//!
+//! The scheduler [`emit`]s an [`Event`], which becomes a plain [`fact`] and goes two ways: to the
+//! [`recorder`], whose [`recording`] a [`session`] writes to a [`file`], and to the `tracing`
+//! [`subscriber`]. Apart from that, [`spans`] follow goroutines, and the monitor prints [`reports`].
+//!
+//! `--cfg gopark_no_trace` compiles the hooks out, to measure what they cost.
 
+mod event;
+mod fact;
+mod file;
+mod recorder;
+mod recording;
+mod reports;
+mod session;
+mod settings;
 pub(crate) mod spans;
+mod subscriber;
 
-use std::io;
+use std::time::Duration;
+use std::{io, thread};
 
-use crate::record::{Record, WaitReason, YieldCause};
+pub use event::SyncEvent;
+pub(crate) use event::{Event, Queue, Stall};
+pub use session::TraceSummary;
+pub(crate) use settings::{Clock, Options, Settings};
+
+use self::fact::Entry;
+use self::reports::Reports;
+use self::session::Sessions;
+use self::subscriber::Broadcast;
 use crate::runtime::Config;
-use crate::sched::{ProcId, Shared, machine};
+use crate::sched::proc::Counter;
+use crate::sched::{Shared, machine};
 use crate::time::Nanos;
 
-/// Where a runnable goroutine is put.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Queue {
-    RunNext,
-    Local,
-    Global,
-}
-
-/// Why a thread lost its P.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Stall {
-    Blocked,
-    Computing,
-}
-
-/// An event of the semaphore table or a lock.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[allow(missing_docs)]
-pub enum SyncEvent {
-    SemaQueue { addr: usize, lifo: bool },
-    SemaHandoff { addr: usize },
-    StarvationEnter { addr: usize },
-    StarvationExit { addr: usize },
-}
-
-/// The record gives the goroutine's number, name, spawn site and wait site.
-pub(crate) enum Event<'a> {
-    Spawn {
-        goroutine: &'a Record,
-    },
-    Run {
-        goroutine: &'a Record,
-    },
-    Park {
-        goroutine: &'a Record,
-        reason: WaitReason,
-    },
-    Ready {
-        goroutine: &'a Record,
-        queue: Queue,
-    },
-    Yield {
-        goroutine: &'a Record,
-        cause: YieldCause,
-    },
-    Exit {
-        goroutine: &'a Record,
-        panicked: bool,
-    },
-    Steal {
-        victim: ProcId,
-        count: usize,
-    },
-    Relieve {
-        proc: ProcId,
-        cause: Stall,
-    },
-    ThreadSleep,
-    ThreadWake {
-        proc: ProcId,
-    },
-    Sync(SyncEvent),
-}
+const COMPILED_IN: bool = !cfg!(any(gopark_no_trace, gopark_loom));
 
 /// A runtime's listeners.
-pub(crate) struct Tracer;
+pub(crate) struct Tracer {
+    /// When the runtime was built.
+    started: Nanos,
+    sessions: Sessions,
+    broadcast: Broadcast,
+    reports: Reports,
+}
 
 impl Tracer {
-    pub(crate) fn new(_config: &Config) -> io::Result<Self> {
-        Ok(Self)
+    /// Called on the thread that builds the runtime.
+    pub(crate) fn new(config: &Config) -> io::Result<Self> {
+        let started = Nanos::real_now();
+        let tracer = Self {
+            started,
+            sessions: Sessions::new(&config.trace)?,
+            broadcast: Broadcast::new(),
+            reports: Reports::new(&config.trace, started),
+        };
+        tracer.adopt_subscriber();
+        Ok(tracer)
+    }
+
+    /// Makes the calling thread's default subscriber, if it has one, that of the runtime's threads.
+    pub(crate) fn adopt_subscriber(&self) {
+        if spans::in_use() {
+            self.broadcast.subscriptions.adopt();
+        }
+    }
+
+    /// The time since the runtime was built, which is virtual under `synctest`.
+    pub(crate) fn uptime(&self, shared: &Shared) -> Duration {
+        shared.config.trace.clock.now(shared).since(self.started)
     }
 
     /// Called on the thread of a `run` that is about to return or panic.
-    pub(crate) fn run_ended(&self, _shared: &Shared) {}
+    pub(crate) fn run_ended(&self, shared: &Shared) {
+        if self.is_heard() && shared.config.trace.clock == Clock::Real {
+            await_exits(shared);
+        }
+        self.sessions.save(shared);
+        self.broadcast.flush();
+    }
 
     /// Called on each round of the monitor. Returns when it wants another.
-    pub(crate) fn monitor_round(&self, _shared: &Shared, _now: Nanos) -> Nanos {
-        Nanos::NEVER
+    pub(crate) fn monitor_round(&self, shared: &Shared, now: Nanos) -> Nanos {
+        self.reports.round(shared, now)
     }
 
     /// Called before a drop returns, and again if goroutines ran on after that.
-    pub(crate) fn shut_down(&self, _shared: &Shared) {}
+    pub(crate) fn shut_down(&self, shared: &Shared) {
+        self.reports.stop();
+        self.sessions.close(shared);
+        self.broadcast.close();
+    }
+
+    /// Not `||`, which would be two branches.
+    #[inline(always)]
+    fn is_heard(&self) -> bool {
+        COMPILED_IN && (self.sessions.is_recording() | subscriber::may_listen())
+    }
 }
 
-/// Never called under an internal lock, nor with the machine's `Proc` borrowed.
-#[inline]
-pub(crate) fn emit<'a>(_shared: &Shared, _event: impl FnOnce() -> Event<'a>) {}
+/// A goroutine wakes its joiner just before its exit is emitted, so `run` may be ahead of that.
+fn await_exits(shared: &Shared) {
+    let deadline = Nanos::real_now().after(Duration::from_millis(200));
+    while shared.total(Counter::Retired) < shared.total(Counter::Finished)
+        && Nanos::real_now() < deadline
+    {
+        thread::sleep(Duration::from_micros(50));
+    }
+}
+
+/// Reports an event, if anyone listens. It runs no code of the user's or of a subscriber's, and
+/// waits for nothing that does, so a park's is emitted while its queue is still locked.
+#[inline(always)]
+pub(crate) fn emit<'a>(shared: &Shared, event: impl FnOnce() -> Event<'a>) {
+    if shared.tracer.is_heard() {
+        report(shared, event());
+    }
+}
+
+#[cold]
+#[inline(never)]
+fn report(shared: &Shared, event: Event<'_>) {
+    let tracer = &shared.tracer;
+    let entry = machine::with(|machine| {
+        Entry::new(&event, machine.filter(|machine| machine.serves(shared)))
+    });
+    let name = event.goroutine().and_then(|goroutine| goroutine.name());
+    tracer.sessions.record(shared, entry, name);
+    if subscriber::may_listen() {
+        tracer.broadcast.offer(shared, entry, name);
+    }
+}
 
 /// Tells of an event of the semaphore table or a lock. Never call it under an internal lock.
 #[inline]
 pub fn sync_event(event: SyncEvent) {
-    machine::if_worker(|machine| emit(&machine.shared, || Event::Sync(event)));
+    if COMPILED_IN {
+        machine::if_worker(|machine| emit(&machine.shared, || Event::Sync(event)));
+    }
 }
 
 /// Called at most once for a runtime, by the monitor or a goroutine in `blocking`.
 pub(crate) fn warn_of_thread_limit(shared: &Shared) {
-    tracing::warn!(
-        target: "gopark::monitor",
-        max_threads = shared.config.max_threads,
-        "the runtime is at max_threads, so goroutines that block now keep their Ps and others wait"
-    );
+    if spans::in_use() {
+        shared.tracer.broadcast.warn_of_thread_limit(shared);
+    }
 }

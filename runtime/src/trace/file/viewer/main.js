@@ -1,0 +1,61 @@
+// Shows the page's own trace, or one that the user opens.
+"use strict";
+
+/** Ends the listeners of the trace on display. */
+let shown = new AbortController();
+
+function showNotice(text) {
+  Object.assign(byId("notice"), { textContent: text, hidden: !text });
+}
+
+function showHeader({ header, goroutines }) {
+  const item = (value, unit) => element("li", {}, element("b", {}, value), ` ${unit}`);
+  const counted = (count, noun) => item(formatCount(count), count === 1 ? noun : `${noun}s`);
+  document.title = `${header.program} · gopark trace`;
+  byId("program").textContent = header.program;
+  byId("summary").replaceChildren(
+    item(formatDuration(header.duration_ns), header.clock === "virtual" ? "of virtual time, with 1 µs added for each event" : ""),
+    counted(header.procs, "P"),
+    counted(goroutines.length, "goroutine"),
+    counted(header.events, "event"),
+  );
+  showNotice(header.dropped_events === 0 ? "" :
+    `${formatCount(header.dropped_events)} later events were dropped: the recording was full after ${formatDuration(header.duration_ns)}. ` +
+    "Raise GOPARK_TRACE_EVENTS, or record a shorter stretch with start_trace and stop_trace.");
+}
+
+function showTrace(trace) {
+  const model = new Model(trace);
+  shown.abort();
+  shown = new AbortController();
+  byId("main").hidden = false;
+  showHeader(model);
+  const timeline = new Timeline(model, shown.signal, showSelection);
+  showGroups(timeline);
+  showWaits(timeline);
+  showLatency(timeline);
+  timeline.on(byId("wait-kind"), "change", () => showWaits(timeline));
+}
+
+async function openFile(file) {
+  if (!file) return;
+  try {
+    showTrace(readJson(JSON.parse(await file.text())));
+  } catch (error) {
+    showNotice(`Cannot show ${file.name}: ${error.message}.`);
+  }
+}
+
+byId("open").addEventListener("click", () => byId("file").click());
+byId("file").addEventListener("change", ({ target }) => {
+  openFile(target.files[0]);
+  target.value = ""; // So that choosing the same file again, once rewritten, is a change too.
+});
+addEventListener("dragover", (event) => event.preventDefault());
+addEventListener("drop", (event) => {
+  event.preventDefault();
+  openFile(event.dataTransfer.files[0]);
+});
+
+if (byId("trace-data").textContent) showTrace(readEmbedded(JSON.parse(byId("trace-data").textContent)));
+else showNotice("Open a JSON trace, or drop one on this page.");

@@ -1,0 +1,300 @@
+//! Keeps events in memory, in one buffer for each thread.
+//!
+//! A trace is always everything up to some moment, never a sample: a run whose wake-up was lost
+//! would mislead. So buffers draw on one budget, and the first event that does not fit ends the
+//! trace for all threads. Later ones are only counted.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+
+use crossbeam_utils::CachePadded;
+
+use super::Clock;
+use super::fact::{Entry, Fact, Serial, thread_name};
+use super::recording::{Recording, Subject, ThreadLog};
+use crate::record::{Status, arena};
+use crate::sched::Shared;
+use crate::shim::Lock;
+use crate::time::Nanos;
+
+/// Chunks double from the first size to the last, so a thread with few events takes little.
+const FIRST_CHUNK: usize = 8;
+const LARGEST_CHUNK: usize = 2048;
+
+/// Virtual time stands still while goroutines run. Each event adds this, so that runs have a width.
+const VIRTUAL_NANOS_PER_EVENT: u64 = 1000;
+
+pub(super) struct Recorder {
+    /// Unique in the process, and never zero.
+    id: u64,
+    meter: Arc<Meter>,
+    buffers: Lock<Vec<Arc<Buffer>>>,
+    already_live: OnceLock<Vec<Subject>>,
+}
+
+/// The clock and the budget that a recorder's buffers share.
+struct Meter {
+    clock: Clock,
+    /// Set by the first reading of a virtual clock, so that a seed always gives the same times.
+    start: OnceLock<Nanos>,
+    /// What events have added to a virtual clock.
+    extra: AtomicU64,
+    /// The time of the first event that did not fit, or `u64::MAX`.
+    full_at: AtomicU64,
+    largest_chunk: usize,
+    unreserved: CachePadded<AtomicUsize>,
+    dropped: CachePadded<AtomicU64>,
+}
+
+struct Buffer {
+    recorder: u64,
+    meter: Arc<Meter>,
+    thread: String,
+    /// Contended only while a snapshot is taken.
+    log: CachePadded<Lock<Log>>,
+}
+
+#[derive(Default)]
+struct Log {
+    chunks: Vec<Vec<Entry>>,
+    names: Vec<(Serial, Arc<str>)>,
+    is_closed: bool,
+}
+
+thread_local! {
+    /// More than one only for a thread that wakes the goroutines of several runtimes.
+    static BUFFERS: RefCell<Vec<Arc<Buffer>>> = const { RefCell::new(Vec::new()) };
+}
+
+/// Adds `entry` to this thread's buffer for the recorder `id`. Returns whether there is one.
+#[inline]
+pub(super) fn try_record(id: u64, shared: &Shared, entry: Entry, name: Option<&str>) -> bool {
+    let push = |buffers: &RefCell<Vec<Arc<Buffer>>>| {
+        let buffers = buffers.borrow();
+        let buffer = buffers.iter().find(|buffer| buffer.recorder == id);
+        buffer
+            .inspect(|buffer| buffer.push(shared, entry, name))
+            .is_some()
+    };
+    BUFFERS.try_with(push).unwrap_or(false)
+}
+
+impl Recorder {
+    /// A recorder that keeps at most `limit` events.
+    pub fn new(limit: usize, clock: Clock) -> Self {
+        static IDS: AtomicU64 = AtomicU64::new(1);
+        let meter = Meter {
+            clock,
+            start: (clock == Clock::Real)
+                .then(Nanos::real_now)
+                .map_or_else(OnceLock::new, OnceLock::from),
+            extra: AtomicU64::new(0),
+            full_at: AtomicU64::new(u64::MAX),
+            // What other threads have reserved and not used is lost, so keep that a small share.
+            largest_chunk: (limit / 64).clamp(FIRST_CHUNK, LARGEST_CHUNK),
+            unreserved: CachePadded::new(AtomicUsize::new(limit)),
+            dropped: CachePadded::default(),
+        };
+        Self {
+            id: IDS.fetch_add(1, Relaxed),
+            meter: Arc::new(meter),
+            buffers: Lock::default(),
+            already_live: OnceLock::new(),
+        }
+    }
+
+    pub fn id(&self) -> u64 {
+        self.id
+    }
+
+    /// Notes the goroutines whose spawn came too early. Call it once events are being recorded.
+    pub fn list_live_goroutines(&self, shared: &Shared) {
+        let mut live = Vec::new();
+        arena::for_each(shared, |goroutine| {
+            let waiting = match goroutine.status() {
+                Status::Waiting(reason) => goroutine.wait_site().map(|site| (reason, site)),
+                _ => None,
+            };
+            live.push(Subject {
+                id: Serial::of(goroutine),
+                name: goroutine.name().map(Arc::from),
+                spawn_site: Some(goroutine.spawn_site()),
+                waiting,
+            });
+        });
+        live.sort_unstable_by_key(|subject| subject.id.get());
+        self.already_live.get_or_init(|| live);
+    }
+
+    /// Records the first event of this thread, and gives it a buffer for the next.
+    #[cold]
+    pub fn record_first(&self, shared: &Shared, entry: Entry, name: Option<&str>) {
+        if self.meter.is_full() {
+            self.meter.dropped.fetch_add(1, Relaxed);
+            return;
+        }
+        let buffer = Arc::new(Buffer {
+            recorder: self.id,
+            meter: Arc::clone(&self.meter),
+            thread: thread_name(),
+            log: CachePadded::default(),
+        });
+        self.buffers.lock().push(Arc::clone(&buffer));
+        buffer.push(shared, entry, name);
+        // This fails while the thread is exiting, which costs a buffer for each of its last events.
+        let _ = BUFFERS.try_with(|buffers| {
+            let mut buffers = buffers.borrow_mut();
+            buffers.retain(|buffer| !buffer.log.lock().is_closed);
+            buffers.push(buffer);
+        });
+    }
+
+    /// The time since the recorder started.
+    pub fn now(&self, shared: &Shared) -> u64 {
+        self.meter.now(shared)
+    }
+
+    /// Whether any goroutine was spawned or began a run after `time`.
+    pub fn saw_goroutines_after(&self, time: u64) -> bool {
+        let buffers = self.buffers.lock().clone();
+        buffers.iter().any(|buffer| {
+            let log = buffer.log.lock();
+            let mut later = log
+                .chunks
+                .iter()
+                .flatten()
+                .rev()
+                .take_while(|entry| entry.time > time);
+            later.any(|entry| matches!(entry.fact, Fact::Run { .. } | Fact::Spawn { .. }))
+        })
+    }
+
+    /// Copies what happened up to `now`, which has passed.
+    ///
+    /// A thread reads the clock with its buffer listed and locked. So an event that this misses
+    /// is later than `now`, and one that was dropped has lowered `full_at` by the end of the copy.
+    pub fn snapshot(&self, shared: &Shared, now: u64) -> Recording {
+        let buffers = self.buffers.lock().clone();
+        let mut names = HashMap::new();
+        let copy = |buffer: &Arc<Buffer>| {
+            let log = buffer.log.lock();
+            names.extend(log.names.iter().cloned());
+            ThreadLog {
+                name: buffer.thread.clone(),
+                entries: log.chunks.concat(),
+            }
+        };
+        let mut threads: Vec<ThreadLog> = buffers.iter().map(copy).collect();
+
+        let full_at = self.meter.full_at.load(Relaxed);
+        let mut dropped = if full_at <= now {
+            self.meter.dropped.load(Relaxed)
+        } else {
+            0
+        };
+        let duration = now.min(full_at);
+        for ThreadLog { entries, .. } in &mut threads {
+            let until = |time| entries.partition_point(|entry| entry.time <= time);
+            dropped += (until(now) - until(duration)) as u64;
+            entries.truncate(until(duration));
+        }
+        let program = std::env::current_exe().unwrap_or_default();
+        Recording {
+            program: program
+                .file_name()
+                .unwrap_or_default()
+                .to_string_lossy()
+                .into_owned(),
+            virtual_clock: self.meter.clock == Clock::Virtual,
+            procs: shared.procs.len(),
+            duration,
+            dropped,
+            threads,
+            already_live: self.already_live.get().cloned().unwrap_or_default(),
+            names,
+        }
+    }
+}
+
+impl Drop for Recorder {
+    /// Threads keep their buffers until they next need one, so the memory is taken out of them.
+    fn drop(&mut self) {
+        for buffer in self.buffers.get_mut() {
+            *buffer.log.lock() = Log {
+                is_closed: true,
+                ..Log::default()
+            };
+        }
+    }
+}
+
+impl Meter {
+    #[inline]
+    fn now(&self, shared: &Shared) -> u64 {
+        let now = self.clock.now(shared);
+        let elapsed = now
+            .to_bits()
+            .saturating_sub(self.start.get_or_init(|| now).to_bits());
+        match self.clock {
+            Clock::Real => elapsed,
+            Clock::Virtual => elapsed + self.extra.fetch_add(VIRTUAL_NANOS_PER_EVENT, Relaxed),
+        }
+    }
+
+    fn is_full(&self) -> bool {
+        self.full_at.load(Relaxed) != u64::MAX
+    }
+
+    /// Takes room for up to `wanted` events, or ends the trace at `time` if none is left.
+    fn reserve(&self, wanted: usize, time: u64) -> Option<usize> {
+        let wanted = wanted.min(self.largest_chunk);
+        let take = |left: usize| (left > 0).then(|| left.saturating_sub(wanted));
+        let left = self.unreserved.fetch_update(Relaxed, Relaxed, take);
+        if left.is_err() {
+            if time < self.full_at.load(Relaxed) {
+                self.full_at.fetch_min(time, Relaxed);
+            }
+            self.dropped.fetch_add(1, Relaxed);
+        }
+        left.ok().map(|left| left.min(wanted))
+    }
+}
+
+impl Buffer {
+    #[inline]
+    fn push(&self, shared: &Shared, mut entry: Entry, name: Option<&str>) {
+        let mut log = self.log.lock();
+        entry.time = self.meter.now(shared);
+        if let Some(chunk) = log
+            .chunks
+            .last_mut()
+            .filter(|chunk| chunk.len() < chunk.capacity())
+        {
+            chunk.push(entry);
+        } else if !self.grow(&mut log, entry) {
+            return;
+        }
+        if let (Fact::Spawn { goroutine, .. }, Some(name)) = (entry.fact, name) {
+            log.names.push((goroutine, name.into()));
+        }
+    }
+
+    /// Starts a chunk with `entry`. Returns whether there was room.
+    #[cold]
+    fn grow(&self, log: &mut Log, entry: Entry) -> bool {
+        let wanted = log
+            .chunks
+            .last()
+            .map_or(FIRST_CHUNK, |chunk| 2 * chunk.len());
+        let room = (!log.is_closed).then(|| self.meter.reserve(wanted, entry.time));
+        let Some(room) = room.flatten() else {
+            return false;
+        };
+        let mut chunk = Vec::with_capacity(room);
+        chunk.push(entry);
+        log.chunks.push(chunk);
+        true
+    }
+}

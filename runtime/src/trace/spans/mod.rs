@@ -1,0 +1,273 @@
+//! Makes `tracing`'s spans follow goroutines.
+//!
+//! Subscribers keep a stack of entered spans for each thread. When a goroutine is suspended, its
+//! spans are exited one by one, and the thread that resumes it enters them again.
+//!
+//! They are exited after the park's commit step, since an internal lock is held until then. The
+//! goroutine may be woken meanwhile, so its list of spans is locked from before that step, and the
+//! thread that is to resume it waits there.
+//!
+//! A goroutine keeps its thread instead, with its spans in place, if it is suspended inside the
+//! subscriber (which holds thread-local state then) or if the [`probe`] forbids calling that.
+
+mod probe;
+
+use std::cell::{Cell, RefCell};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use tracing::Span;
+use tracing::dispatcher::{self, DefaultGuard};
+use tracing::span::EnteredSpan;
+use tracing::subscriber::NoSubscriber;
+
+pub(super) use self::probe::Probe;
+pub(crate) use self::probe::note_checkpoint;
+use super::subscriber::Subscription;
+use crate::record::{Extras, Goroutine, Record};
+use crate::sched::machine::Machine;
+
+/// A span that was entered twice is still current after one exit, and so is any span of a
+/// subscriber that ignores exits. After this many, it is taken to be the latter.
+const MOST_REENTRIES: usize = 256;
+/// The same for a subscriber that always has another span.
+const MOST_SPANS: usize = 1 << 16;
+
+/// A goroutine's spans, while no thread has them entered.
+#[derive(Default)]
+pub(crate) struct Spans {
+    /// The span that it was spawned in, until it starts.
+    parent: Option<Span>,
+    /// Innermost first.
+    left: Option<Arc<Mutex<Vec<Span>>>>,
+}
+
+/// What a worker keeps about its default subscriber. The guards are in the order of their release.
+#[derive(Default)]
+pub(crate) struct ThreadSpans {
+    /// Makes the subscriber of the running goroutine's spans the default. It may be an earlier one.
+    for_goroutine: RefCell<Option<DefaultGuard>>,
+    for_runtime: RefCell<Option<DefaultGuard>>,
+    subscription: RefCell<Arc<Subscription>>,
+    /// The last goroutine left everything in place.
+    is_kept: Cell<bool>,
+}
+
+/// Whether the process has ever had a subscriber. The hooks below are only for then.
+#[inline(always)]
+pub(crate) fn in_use() -> bool {
+    super::COMPILED_IN && dispatcher::has_been_set()
+}
+
+/// Makes the caller's current span the parent of a new goroutine's spans.
+#[inline(always)]
+pub(crate) fn inherit(extras: &mut Option<Box<Extras>>) {
+    #[cold]
+    #[inline(never)]
+    fn inherit_current(extras: &mut Option<Box<Extras>>) {
+        let span = Span::current();
+        if !span.is_none() {
+            extras.get_or_insert_default().spans.get_mut().parent = Some(span);
+        }
+    }
+    if in_use() {
+        inherit_current(extras);
+    }
+}
+
+/// Carries the caller's current span to a thread that is yet to spawn `f`.
+#[inline(never)]
+pub(crate) fn in_current<T>(f: impl FnOnce() -> T + Send) -> impl FnOnce() -> T + Send {
+    let span = Span::current();
+    move || span.in_scope(f)
+}
+
+/// Keeps the calling goroutine in the span that it was spawned in.
+pub(crate) struct Parent(Option<EnteredSpan>);
+
+/// For a goroutine that starts. Entering and closing the span happen on its own stack, where the
+/// subscriber may park.
+#[inline(always)]
+pub(crate) fn enter_parent(goroutine: &Record) -> Parent {
+    #[cold]
+    #[inline(never)]
+    fn enter_inherited(extras: &Extras) -> Option<EnteredSpan> {
+        let parent = extras.spans.borrow_mut().parent.take();
+        parent.map(Span::entered)
+    }
+    Parent(
+        goroutine
+            .extras()
+            .filter(|_| super::COMPILED_IN)
+            .and_then(enter_inherited),
+    )
+}
+
+impl Drop for Parent {
+    #[inline(always)]
+    fn drop(&mut self) {
+        /// Not inlined, as the goroutine may have changed threads since it entered the span.
+        #[cold]
+        #[inline(never)]
+        fn exit(parent: &mut Option<EnteredSpan>) {
+            *parent = None;
+        }
+        if self.0.is_some() {
+            exit(&mut self.0);
+        }
+    }
+}
+
+/// Gives the thread the subscriber and the spans of the goroutine that it is about to resume.
+#[inline(never)]
+pub(crate) fn enter(machine: &Machine, goroutine: &Record) {
+    let thread = &machine.spans;
+    // Under `synctest`, others run while a goroutine is parked inside the subscriber.
+    if thread.is_kept.take()
+        && (machine.bubble.is_none() || thread.look() == Found::InsideSubscriber)
+    {
+        return;
+    }
+    thread.follow_runtime(machine);
+    let Some(extras) = goroutine.extras() else {
+        return;
+    };
+    let spans = extras.spans.borrow();
+    let mut left = spans.left.as_deref().map(lock);
+    let outermost = spans.parent.as_ref().or_else(|| left.as_ref()?.last());
+    let default = outermost
+        .and_then(|span| span.with_subscriber(|(_, dispatch)| dispatcher::set_default(dispatch)));
+    thread.for_goroutine.replace(default);
+    if let Some(left) = &mut left {
+        contain(|| enter_all(left));
+    }
+}
+
+/// Takes a suspended goroutine's spans off the thread.
+///
+/// `release` parks or queues the goroutine. It is told whether that must keep its thread, which
+/// it does in any case if `is_locked`.
+#[inline(never)]
+pub(crate) fn leave<T>(
+    machine: &Machine,
+    goroutine: Goroutine,
+    is_locked: bool,
+    release: impl FnOnce(Goroutine, bool) -> T,
+) -> T {
+    let thread = &machine.spans;
+    let can_keep = machine.bubble.is_none();
+    let subscription = thread.subscription.borrow();
+    let found = thread.look();
+    let may_park = subscription.probe.may_park();
+    let must_keep = is_locked || (found == Found::Spans && may_park != Some(false));
+    if found == Found::InsideSubscriber || (can_keep && must_keep) {
+        thread.is_kept.set(true);
+        let next = release(goroutine, true);
+        if !is_locked && found == Found::Spans && may_park.is_none() {
+            contain(|| subscription.probe.ask());
+        }
+        return next;
+    }
+
+    let list = (found == Found::Spans).then(|| {
+        let mut spans = goroutine.extras_or_default().spans.borrow_mut();
+        Arc::clone(spans.left.get_or_insert_default())
+    });
+    let mut left = list.as_deref().map(lock);
+    let next = release(goroutine, is_locked);
+    if let Some(left) = &mut left {
+        contain(|| exit_all(left));
+    }
+    thread.for_goroutine.take();
+    next
+}
+
+/// Cleans up after a goroutine that has ended, and may have leaked the guard of a span.
+#[inline(never)]
+pub(crate) fn finish(machine: &Machine, goroutine: &Record) {
+    if let Some(extras) = goroutine.extras() {
+        // If it never started, this closes its parent.
+        contain(|| drop(extras.spans.take()));
+    }
+    match machine.spans.look() {
+        Found::InsideSubscriber => return machine.spans.is_kept.set(true),
+        Found::Spans => contain(|| exit_all(&mut Vec::new())),
+        Found::Nothing => {}
+    }
+    machine.spans.for_goroutine.take();
+}
+
+/// Whether the running goroutine is handling a `tracing` event, and so should not be preempted.
+#[inline(never)]
+pub(crate) fn is_inside_subscriber(machine: &Machine) -> bool {
+    in_use() && machine.spans.look() == Found::InsideSubscriber
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Found {
+    Nothing,
+    Spans,
+    InsideSubscriber,
+}
+
+impl ThreadSpans {
+    /// Makes the runtime's subscriber the thread's default.
+    ///
+    /// That is done for a global one too. `tracing` then hides it from the thread while it handles
+    /// an event, which is how [`Self::look`] can tell.
+    fn follow_runtime(&self, machine: &Machine) {
+        let subscriptions = &machine.shared.tracer.broadcast.subscriptions;
+        if subscriptions.generation() == 0 {
+            contain(|| subscriptions.adopt());
+        }
+        if self.subscription.borrow().generation != subscriptions.generation() {
+            let current = subscriptions.current();
+            self.for_goroutine.take();
+            self.for_runtime.take();
+            self.for_runtime.replace(current.make_default());
+            self.subscription.replace(current);
+        }
+    }
+
+    fn look(&self) -> Found {
+        let has_default =
+            || self.for_runtime.borrow().is_some() || self.for_goroutine.borrow().is_some();
+        dispatcher::get_default(|dispatch| match dispatch.current_span() {
+            current if current.id().is_some() => Found::Spans,
+            current if !current.is_known() && has_default() && dispatch.is::<NoSubscriber>() => {
+                Found::InsideSubscriber
+            }
+            _ => Found::Nothing,
+        })
+    }
+}
+
+/// Exits the thread's spans. Each `Span` in `left` keeps its span open until it is entered again.
+fn exit_all(left: &mut Vec<Span>) {
+    let mut reentries = 0;
+    while left.len() < MOST_SPANS {
+        let span = Span::current();
+        let is_same = left.last().is_some_and(|last| last.id() == span.id());
+        reentries = if is_same { reentries + 1 } else { 0 };
+        if span.is_none() || reentries == MOST_REENTRIES {
+            return;
+        }
+        left.push_mut(span)
+            .with_subscriber(|(id, dispatch)| dispatch.exit(id));
+    }
+}
+
+fn enter_all(left: &mut Vec<Span>) {
+    while let Some(span) = left.pop() {
+        span.with_subscriber(|(id, dispatch)| dispatch.enter(id));
+    }
+}
+
+fn lock(list: &Mutex<Vec<Span>>) -> MutexGuard<'_, Vec<Span>> {
+    list.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Runs a subscriber's code on the scheduler's stack, which must not unwind. The panic hook reports.
+fn contain(f: impl FnOnce()) {
+    let _ = catch_unwind(AssertUnwindSafe(f));
+}
