@@ -248,12 +248,10 @@ impl Poller {
         fds
     }
 
-    /// Becomes the thread that [`Poller::ring`] wakes, once the one before has left.
-    pub(crate) fn watch(&self) -> Watch<'_> {
-        Watch {
-            poller: self,
-            bell: self.bell_reader.lock(),
-        }
+    /// Becomes the thread that [`Poller::ring`] wakes, unless another still is.
+    pub(crate) fn try_watch(&self) -> Option<Watch<'_>> {
+        let bell = self.bell_reader.try_lock()?;
+        Some(Watch { poller: self, bell })
     }
 
     /// Ends the current [`Watch::block`], or else the next.

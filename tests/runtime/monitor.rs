@@ -288,3 +288,41 @@ fn an_idle_runtime_wakes_no_thread() {
         });
     });
 }
+
+#[test]
+fn a_p_that_is_given_away_with_work_queued_is_given_away_again() {
+    run(1, || {
+        let barrier = Arc::new(std::sync::Barrier::new(4));
+        join_all((0..4).map(|_| go!([barrier] move || blocking(|| barrier.wait()))));
+    });
+}
+
+#[test]
+fn a_goroutine_that_outruns_each_slice_and_then_yields_does_not_starve_the_global_queue() {
+    run_with(Runtime::builder().procs(1).time_slice(None), || {
+        let (runtime, ran) = (Handle::current(), Flag::default());
+        let raised = ran.clone();
+        thread::spawn(move || drop(runtime.spawn(move || raised.raise())));
+        while !ran.is_raised() {
+            compute(30 * MILLI);
+            yield_now();
+        }
+    });
+}
+
+#[test]
+fn a_socket_is_polled_beside_a_lone_goroutine_that_is_preempted_again_and_again() {
+    run_with(Runtime::builder().procs(1).max_threads(1), || {
+        let (near, mut far) = gopark::net::UnixStream::pair().unwrap();
+        let (arrived, channel) = (Flag::default(), Chan::new(1));
+        go!([arrived] move || (&near).read_exact(&mut [0]).map(|()| arrived.raise()));
+        gopark_testkit::wait_parked(1);
+        let writer =
+            thread::spawn(move || (thread::sleep(30 * MILLI), far.write_all(&[1]).unwrap()));
+        while !arrived.is_raised() {
+            channel.send(());
+            channel.recv();
+        }
+        writer.join().unwrap();
+    });
+}

@@ -250,3 +250,57 @@ fn the_threads_go_once_a_stuck_goroutine_ends() {
         wait_until(|| thread_count() == 1);
     });
 }
+
+#[test]
+fn a_scope_whose_member_never_ran_does_not_return_normally() {
+    watchdog(|| {
+        let (runtime, running, dropped) = (runtime(1), Flag::default(), Flag::default());
+        let (started, go_on) = (running.clone(), dropped.clone());
+        let (verdict, report) = std::sync::mpsc::channel();
+        runtime.handle().spawn(move || {
+            // A scope that ends on a detached thread is not asked to yield.
+            gopark::blocking(|| {
+                started.raise();
+                go_on.spin();
+                let message = panic_message(|| {
+                    gopark::scope(|s| {
+                        s.spawn(|| ());
+                        let runtime = gopark::Handle::current();
+                        while runtime.stats().goroutines > 1 {}
+                        while runtime.stats().idle_procs == 0 {}
+                    })
+                });
+                verdict.send(message).unwrap();
+            })
+        });
+        wait_until(|| running.is_raised());
+        drop(runtime);
+        dropped.raise();
+        assert_mentions(
+            &report.recv().unwrap(),
+            &["a scoped goroutine panicked", "shut down"],
+        );
+    });
+}
+
+#[test]
+fn a_goroutine_that_parks_after_the_drop_fails_its_joiner_beside_one_that_never_stops() {
+    watchdog(|| {
+        let (runtime, started) = (runtime(2), Tally::default());
+        let [late, endless] = [Flag::default(), Flag::default()];
+        let [parker, _] = [late.clone(), endless.clone()].map(|release| {
+            let started = started.clone();
+            runtime
+                .handle()
+                .spawn(move || (started.add(), release.spin(), park_for_ever()))
+        });
+        wait_until(|| started.get() == 2);
+        drop(runtime);
+        late.raise();
+        assert_mentions(
+            &payload_text(parker.join().unwrap_err()),
+            &["runtime shut down"],
+        );
+        endless.raise();
+    });
+}

@@ -66,6 +66,12 @@ impl std::error::Error for AccessError {}
 pub(crate) struct Locals(Vec<(usize, Option<Rc<dyn Any>>)>);
 
 impl Locals {
+    /// For a record that is being freed, perhaps by another thread. Only a destructor that ran
+    /// after the goroutine's last clean-up can have left a value, and that need not be `Send`.
+    pub(crate) fn leak_values(&mut self) {
+        self.0.drain(..).for_each(std::mem::forget);
+    }
+
     fn find(&self, key: usize) -> Option<Result<Rc<dyn Any>, AccessError>> {
         let (_, value) = self.0.iter().find(|(known, _)| *known == key)?;
         Some(value.clone().ok_or(AccessError))

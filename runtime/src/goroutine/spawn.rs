@@ -105,11 +105,9 @@ impl Builder {
     pub(super) fn at(self, site: Site) -> Spawn {
         let Self { name, stack_size } = self;
         let extras = (name.is_some() || stack_size.is_some()).then(|| {
-            Box::new(Extras {
-                name,
-                stack_size,
-                ..Extras::default()
-            })
+            let mut extras = Box::<Extras>::default();
+            (extras.name, extras.stack_size) = (name, stack_size);
+            extras
         });
         Spawn { site, extras }
     }
@@ -152,6 +150,11 @@ impl Spawn {
 /// that its closure and its result borrow.
 pub(super) trait Overseer: Send {
     fn on_failure(&self, payload: Payload, record: &Record, runtime: &Shared) -> Box<Failure>;
+
+    /// For a goroutine that its runtime shut down before it started.
+    fn on_shutdown(&self, record: &Record, runtime: &Shared) -> Box<Failure> {
+        self.on_failure(failure::shut_down(), record, runtime)
+    }
 }
 
 struct Unscoped;
@@ -159,6 +162,10 @@ struct Unscoped;
 impl Overseer for Unscoped {
     fn on_failure(&self, payload: Payload, record: &Record, runtime: &Shared) -> Box<Failure> {
         Failure::loud(payload, record, runtime)
+    }
+
+    fn on_shutdown(&self, _: &Record, _: &Shared) -> Box<Failure> {
+        Failure::quiet(failure::shut_down())
     }
 }
 
@@ -292,7 +299,7 @@ where
         contain_panic(|| drop(f));
         Err(match no_stack {
             Some(error) => fail(Box::new(error.to_string())),
-            None => Failure::quiet(failure::shut_down()),
+            None => overseer.on_shutdown(record, runtime),
         })
     } else {
         let body = || {
@@ -320,7 +327,11 @@ where
         Err(Ok(unclaimed)) => drop(unclaimed),
         Err(Err(failure)) => failure.unjoined(),
     }));
-    if let Some(payload) = afterwards.err().or(local::destroy(record)) {
+    // Dropping the result may have made new goroutine-locals.
+    for payload in [afterwards.err(), local::destroy(record)]
+        .into_iter()
+        .flatten()
+    {
         contain_panic(|| fail(payload).unjoined());
     }
     drop(overseer);

@@ -95,6 +95,8 @@ pub(super) fn carry_out<'a>(shared: &'a Arc<Shared>, mut relief: Relief<'a>, mut
             abandon_goroutines(shared);
             shared.tracer.shut_down(shared);
             shared.monitor.report(Progress::HeldUp);
+        } else if held_up && drained {
+            abandon_goroutines(shared);
         }
         shared.monitor.sleep(if held_up && drained {
             Nanos::NEVER

@@ -79,6 +79,12 @@ pub(crate) struct Extras {
     pub(crate) spans: RefCell<Spans>,
 }
 
+impl Drop for Extras {
+    fn drop(&mut self) {
+        self.locals.get_mut().leak_values();
+    }
+}
+
 /// Everything about a new goroutine but its closure.
 pub(crate) struct Birth<'a> {
     pub(crate) runtime: &'a Shared,

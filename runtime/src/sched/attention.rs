@@ -16,7 +16,6 @@ use crate::record::{Site, YieldCause};
 use crate::shim::{AtomicU32, Ordering::*};
 use crate::trace::spans;
 
-/// Only a hint, so it is no part of any protocol.
 static WANTED: CachePadded<AtomicUsize> = CachePadded::new(AtomicUsize::new(0));
 
 #[inline]
@@ -50,15 +49,19 @@ impl Flags {
         self.0.load(Relaxed) & flag as u32 != 0
     }
 
+    /// Counted before it shows, so that a `lower` can never take `WANTED` below the truth: a
+    /// bubble finds its clock by it.
     pub(crate) fn raise(&self, flag: Flag) {
-        if self.0.fetch_or(flag as u32, SeqCst) == 0 {
-            WANTED.fetch_add(1, Relaxed);
-        }
+        WANTED.fetch_add(1, Relaxed);
+        let before = self.0.fetch_or(flag as u32, SeqCst);
         crate::shim::fence_after_rmw();
+        if before != 0 {
+            WANTED.fetch_sub(1, Relaxed);
+        }
     }
 
     pub(crate) fn lower(&self, flag: Flag) {
-        if self.has(flag) && self.0.fetch_and(!(flag as u32), Relaxed) == flag as u32 {
+        if self.has(flag) && self.0.fetch_and(!(flag as u32), AcqRel) == flag as u32 {
             WANTED.fetch_sub(1, Relaxed);
         }
     }

@@ -147,7 +147,9 @@ impl Machine {
         self.try_proc().expect("the thread holds a P")
     }
 
-    pub(crate) fn install(&self, proc: Box<Proc>) {
+    pub(crate) fn install(&self, mut proc: Box<Proc>) {
+        // Only a search that looks further ends the thread's spinning.
+        proc.until_look = 0;
         // To the monitor, a new holder is progress.
         proc.count(Counter::Slices);
         proc.view.set_holder(Some(self.thread));

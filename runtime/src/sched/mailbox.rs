@@ -1,6 +1,7 @@
 //! Where a worker thread sleeps, and how it is told what to do next.
 
 use std::sync::Weak;
+use std::time::Duration;
 
 use super::Shared;
 use super::proc::Proc;
@@ -117,7 +118,13 @@ impl Mailbox {
 
     /// As `sleep`, but a ready descriptor ends it too.
     pub(super) fn sleep_in(&self, poller: &Poller, until: Nanos) -> Woken {
-        let mut watch = poller.watch();
+        // An earlier keeper is about to leave. Mail could not reach us if we waited for that.
+        let Some(mut watch) = poller.try_watch() else {
+            return match self.sleep(Nanos::real_now().after(Duration::from_micros(20))) {
+                Woken::Event => Woken::Nudged,
+                woken => woken,
+            };
+        };
         let mut inbox = self.inbox.lock();
         if let Some(woken) = inbox.take() {
             return woken;

@@ -108,7 +108,7 @@ impl Search {
                 proc.push_back(heir, &shared.global);
             }
         }
-        if !proc.has_work() {
+        if !proc.has_work() && shared.global.is_empty() {
             return None;
         }
         self.take_due(machine, proc.id);
@@ -121,9 +121,19 @@ impl Search {
         }
         drop(proc);
         self.deliver(machine);
-        // The goroutine whose slice is over has just gone there. One that is taken shares the
-        // current slice, lest it renew the slice of a chain through `runnext`.
-        (!slice_over).then(|| shared.global.pop())?
+        let from_global = shared.global.pop()?;
+        // It may be the one whose slice is over, so it waits its turn. Otherwise it must not
+        // renew the slice of a chain through `runnext`, so beside one it shares that slice.
+        if slice_over {
+            machine.proc().push_back(from_global, &shared.global);
+            machine.owes_notice.set(true);
+            return None;
+        }
+        let proc = machine.proc();
+        if !proc.view.has_next() {
+            proc.count(Counter::Slices);
+        }
+        Some(from_global)
     }
 
     fn find(&mut self, machine: &Machine) -> Option<Goroutine> {

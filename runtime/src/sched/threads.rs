@@ -29,13 +29,14 @@ impl Threads {
     /// Waits for the workers to exit, but for those locked to an abandoned goroutine. They stay,
     /// as its stack may borrow their thread-locals.
     pub(crate) fn join(&self) {
+        // Every mailbox is kept to the end, as another worker may still be delivering to it.
         let workers = std::mem::take(&mut *self.workers.lock());
-        for (_, worker) in workers
-            .into_iter()
-            .filter(|(mailbox, _)| !mailbox.is_locked())
-        {
-            // A worker aborts the process rather than unwind.
-            let _ = worker.join();
+        let (mailboxes, workers): (Vec<_>, Vec<_>) = workers.into_iter().unzip();
+        for (mailbox, worker) in mailboxes.iter().zip(workers) {
+            if !mailbox.is_locked() {
+                // A worker aborts the process rather than unwind.
+                let _ = worker.join();
+            }
         }
     }
 }

@@ -53,7 +53,9 @@ pub fn sleep(duration: Duration) {
     let commit = move |wakeup| {
         machine::with(|machine| {
             let machine = machine.expect("a goroutine parks on a worker");
-            machine.add_timer(when, heap::Entry::Sleeper(wakeup));
+            if !machine.shared.is_closing() {
+                machine.add_timer(when, heap::Entry::Sleeper(wakeup));
+            }
         });
     };
     // SAFETY: `commit` refers to nothing on this stack.
