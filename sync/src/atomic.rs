@@ -17,7 +17,9 @@ use crate::published::Published;
 /// An `Arc<T>` that is read and replaced atomically: Go's `atomic.Value` and `atomic.Pointer`.
 ///
 /// Readers take no lock, and writers never wait for them. A replaced value is dropped with the
-/// last `Arc` to it. There is always a value: for Go's nil, use a `Value<Option<T>>`.
+/// last `Arc` to it. A write takes longer the more threads there are.
+///
+/// There is always a value: for Go's nil, use a `Value<Option<T>>`.
 ///
 /// ```
 /// use gopark::sync::atomic::Value;
@@ -94,8 +96,8 @@ impl<T> Value<T> {
     }
 
     /// Returns the value. Never parks.
-    pub fn into_inner(self) -> Arc<T> {
-        self.0.read().into_arc().expect(NEVER_EMPTY)
+    pub fn into_inner(mut self) -> Arc<T> {
+        self.0.take().expect(NEVER_EMPTY)
     }
 }
 

@@ -4,6 +4,7 @@
 //! A reader notes the pointer in a slot of its thread's instead of counting a reference. A writer
 //! turns every such note on the pointer that it replaced into a counted reference. So writers
 //! never wait for readers, and a value is dropped by whoever lets go of it last, at that moment.
+//! The price is that a write looks at the slots of every thread.
 //!
 //! Three rules make that safe for goroutines, which change threads:
 //!
@@ -14,6 +15,7 @@
 //!   on a reader's behalf. With no second writer that is never the last reference, so no user's
 //!   `Drop` can park there.
 
+use std::marker::PhantomData;
 use std::mem::ManuallyDrop;
 use std::sync::Arc;
 
@@ -22,16 +24,17 @@ use gopark_runtime::plumbing::shim::{self, Lock};
 
 /// An `Option<Arc<T>>`, beside a state `S` that only writers see.
 pub(crate) struct Published<T, S = ()> {
+    /// Never dropped: see [`Published::take`].
     current: ManuallyDrop<ArcSwapOption<T>>,
     turn: Lock<S>,
 }
 
-/// Keeps what a reader saw alive.
-pub(crate) struct Lease<T>(Guard<Option<Arc<T>>>);
+/// Keeps what a reader saw alive. It must not be forgotten.
+pub(crate) struct Lease<'a, T>(Guard<Option<Arc<T>>>, PhantomData<&'a ()>);
 
 const _: () = {
     const fn may_change_threads<T: Send>() {}
-    may_change_threads::<Lease<u8>>();
+    may_change_threads::<Lease<'_, u8>>();
 };
 
 /// A writer's turn. It holds an internal lock: run no user's code, `Drop` included, meanwhile.
@@ -50,8 +53,8 @@ impl<T, S> Published<T, S> {
 
     /// Like dropping a lease, this may drop a value that a writer has just replaced.
     #[inline(never)]
-    pub(crate) fn read(&self) -> Lease<T> {
-        Lease(self.current.load())
+    pub(crate) fn read(&self) -> Lease<'_, T> {
+        Lease(self.current.load(), PhantomData)
     }
 
     pub(crate) fn write(&self) -> Writer<'_, T, S> {
@@ -60,20 +63,26 @@ impl<T, S> Published<T, S> {
             state: self.turn.lock(),
         }
     }
+
+    /// Takes the value out. Unlike a write, or dropping an `ArcSwapOption`, it does not look at
+    /// every thread's slots: leases borrow `self`, so there is none.
+    pub(crate) fn take(&mut self) -> Option<Arc<T>> {
+        let value = self.read().into_arc()?;
+        self.current = ManuallyDrop::new(ArcSwapOption::const_empty());
+        // SAFETY: this gives up the reference that the forgotten cell owned. No reader relies on
+        // that one any more, and `value` is another.
+        unsafe { Arc::decrement_strong_count(Arc::as_ptr(&value)) };
+        Some(value)
+    }
 }
 
 impl<T, S> Drop for Published<T, S> {
     fn drop(&mut self) {
-        #[inline(never)]
-        fn unpublish<T>(current: ArcSwapOption<T>) -> Option<Arc<T>> {
-            current.into_inner()
-        }
-        // SAFETY: this is the field's last use.
-        drop(unpublish(unsafe { ManuallyDrop::take(&mut self.current) }));
+        self.take();
     }
 }
 
-impl<T> Lease<T> {
+impl<T> Lease<'_, T> {
     #[inline]
     pub(crate) fn get(&self) -> Option<&T> {
         self.0.as_deref()

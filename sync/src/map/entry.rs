@@ -55,7 +55,7 @@ impl<K, V> Entry<K, V> {
     }
 
     #[inline]
-    pub(super) fn read(&self) -> Lease<V> {
+    pub(super) fn read(&self) -> Lease<'_, V> {
         self.value.read()
     }
 
@@ -80,6 +80,11 @@ impl<K, V> Entry<K, V> {
         }
         *writer.state = State::Deleted;
         writer.replace(None)
+    }
+
+    /// A faster [`take`](Self::take), for an entry that is about to be dropped.
+    pub(super) fn take_unshared(&mut self) -> Option<Arc<V>> {
+        self.value.take()
     }
 
     /// Replaces or deletes the value if it equals `old`.

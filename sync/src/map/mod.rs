@@ -9,7 +9,7 @@ use std::hash::{Hash, Hasher};
 use std::sync::{Arc, OnceLock};
 
 use foldhash::SharedSeed;
-use foldhash::quality::FoldHasher;
+use foldhash::fast::FoldHasher;
 use gopark_runtime::plumbing::{checkpoint, random};
 
 use self::entry::IfPresent;
@@ -22,6 +22,8 @@ const SHARDS: usize = 32;
 ///
 /// Loading a key that has been there for a while takes no lock and writes to no shared memory.
 /// Every method but [`range`](Self::range) and [`iter`](Self::iter) takes effect atomically.
+/// Replacing or deleting a value takes longer the more threads there are, so for keys that are
+/// written about as often as they are read, a `Mutex` around a `HashMap` can be faster.
 /// Values are returned as clones, so put a large or mutable one in an `Arc`.
 ///
 /// ```

@@ -23,6 +23,10 @@ use super::entry::{Entry, Expunged, IfPresent};
 use crate::Mutex;
 use crate::published::Published;
 
+/// A promotion has a fixed cost too. Without this floor, a small shard whose keys come and go
+/// would be promoted at every look-up.
+const MIN_MISSES: usize = 32;
+
 type Table<K, V> = HashTable<Arc<Entry<K, V>>>;
 
 pub(super) struct Snapshot<K, V> {
@@ -113,7 +117,7 @@ impl<K, V> Shard<K, V> {
     }
 
     /// Calls `f` on the key's entry, with no lock held. `None` if it has no entry.
-    #[inline]
+    #[inline(always)]
     #[track_caller]
     pub(super) fn with_entry<Q: Eq + ?Sized, R>(
         &self,
@@ -184,8 +188,11 @@ impl<K, V> Shard<K, V> {
         // No snapshot has this entry, so its key can be freed now.
         let dirty = locked.dirty.as_mut()?;
         let found = dirty.find_entry(hash, |entry| entry.is_for(hash, key));
-        let entry = found.ok().map(|found| found.remove().0);
-        let value = entry.as_ref().and_then(|entry| entry.take());
+        let mut entry = found.ok().map(|found| found.remove().0);
+        let value = entry.as_mut().and_then(|entry| match Arc::get_mut(entry) {
+            Some(entry) => entry.take_unshared(),
+            None => entry.take(),
+        });
         let _retired = self.count_miss(&mut locked);
         drop(locked);
         value
@@ -277,7 +284,7 @@ impl<K, V> Shard<K, V> {
     fn count_miss(&self, locked: &mut Locked<K, V>) -> Retired<K, V> {
         let dirty_len = locked.dirty.as_ref()?.len();
         locked.misses += 1;
-        if locked.misses < dirty_len {
+        if locked.misses < dirty_len.max(MIN_MISSES) {
             return None;
         }
         self.promote(locked)

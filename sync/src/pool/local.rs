@@ -1,9 +1,34 @@
 //! One P's share of a pool.
 
-use std::cell::UnsafeCell;
+use std::cell::{Cell, UnsafeCell};
 use std::collections::VecDeque;
 
 use gopark_runtime::plumbing::shim::{AtomicBool, AtomicU8, Lock, Ordering};
+use gopark_runtime::plumbing::{proc_index, random};
+
+thread_local!(static HOME: Cell<Option<usize>> = const { Cell::new(None) });
+
+/// Which share of any pool the calling thread tries first.
+///
+/// It starts as the number of the thread's P. That number is not the thread's alone: plain threads
+/// have none, other runtimes reuse it, and a thread that the monitor relieved goes on beside its
+/// successor. So a thread that runs into another moves, until each has a share to itself.
+#[inline(never)]
+pub(super) fn home() -> usize {
+    #[cold]
+    fn first_home() -> usize {
+        let home = proc_index().unwrap_or_else(|| random() as usize);
+        HOME.set(Some(home));
+        home
+    }
+    HOME.get().unwrap_or_else(first_home)
+}
+
+#[cold]
+#[inline(never)]
+fn move_home() {
+    HOME.set(Some(random() as usize));
+}
 
 const EMPTY: u8 = 0;
 const FULL: u8 = 1;
@@ -12,8 +37,8 @@ const BUSY: u8 = 2;
 
 /// Room for one item, at the cost of one atomic instruction a visit.
 ///
-/// Go's private slot needs none, as a P has one thread. Ours can have two for a while, when the
-/// monitor has relieved one, and is shared with plain threads and with other runtimes' Ps.
+/// Go's private slot needs none, since only its P touches it. Ours may be another thread's
+/// [`home`] too, and is emptied by the ageing timer.
 pub(super) struct Slot<T> {
     state: AtomicU8,
     /// Belongs to the thread that made `state` `BUSY`.
@@ -61,9 +86,11 @@ impl<T> Slot<T> {
     /// Acquires the last visitor's `Release`. It is `SeqCst` for the sake of `Stock::armed`.
     #[inline]
     fn claim(&self, from: u8) -> bool {
-        self.state
-            .compare_exchange(from, BUSY, Ordering::SeqCst, Ordering::Relaxed)
-            .is_ok()
+        let found = (self.state).compare_exchange(from, BUSY, Ordering::SeqCst, Ordering::Relaxed);
+        if found == Err(BUSY) {
+            move_home();
+        }
+        found.is_ok()
     }
 }
 

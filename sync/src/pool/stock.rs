@@ -7,7 +7,6 @@
 //! clears `armed` and then looks for items. All four are `SeqCst` or under a list's lock, so at
 //! least one side sees the other, and schedules the next tick.
 
-use std::cell::Cell;
 use std::collections::VecDeque;
 use std::num::NonZero;
 use std::sync::{Arc, LazyLock, Weak};
@@ -16,19 +15,17 @@ use std::{mem, thread};
 
 use crossbeam_utils::CachePadded;
 use gopark_runtime::plumbing::shim::{AtomicBool, Lock, Ordering};
-use gopark_runtime::plumbing::{
-    Alarm, Nanos, Scheduled, Site, Spawner, Trigger, proc_index, schedule,
-};
+use gopark_runtime::plumbing::{Alarm, Nanos, Scheduled, Site, Spawner, Trigger, schedule};
 
-use super::local::{List, Slot};
+use super::local::{List, Slot, home};
 
 /// The documentation of `Pool` states this.
 const AGEING_PERIOD: Duration = Duration::from_secs(1);
 
-/// A power of two, and at least the number of threads that can run at once.
+/// A power of two, and twice the threads that can run at once, so that one that moves finds room.
 static LOCALS: LazyLock<usize> = LazyLock::new(|| {
     let cores = thread::available_parallelism().map_or(1, NonZero::get);
-    cores.max(4).next_power_of_two()
+    (2 * cores).next_power_of_two()
 });
 
 struct Local<T> {
@@ -184,22 +181,4 @@ impl<T> Drop for Tick<T> {
             stock.armed.store(false, Ordering::SeqCst);
         }
     }
-}
-
-/// Which of the locals the caller should try first.
-#[inline]
-fn home() -> usize {
-    proc_index().unwrap_or_else(thread_index)
-}
-
-/// Counts down, so that the first plain threads do not share with the first Ps.
-#[inline(never)]
-fn thread_index() -> usize {
-    use std::sync::atomic::AtomicUsize;
-    static NEXT: AtomicUsize = AtomicUsize::new(usize::MAX);
-    thread_local!(static INDEX: Cell<usize> = const { Cell::new(0) });
-    if INDEX.get() == 0 {
-        INDEX.set(NEXT.fetch_sub(1, Ordering::Relaxed));
-    }
-    INDEX.get()
 }

@@ -65,6 +65,10 @@ impl Trial {
                 0 => Call::Clear,
                 _ => Call::random(&mut rng, key),
             };
+            if rng.u32(..8) == 0 {
+                // Ranging promotes the dirty tables, which misses alone would seldom do here.
+                self.map.range(|_, _| true);
+            }
             let began = tick();
             let reply = call.on_map(&self.map);
             Record {

@@ -138,7 +138,7 @@ fn random_calls_get_the_models_replies() {
                 };
                 let place = format_args!("seed {seed}, step {step}: {call:?}");
                 assert_eq!(call.on_map(&map), call.on_model(&mut model), "{place}");
-                if rng.u32(..200) == 0 {
+                if rng.u32(..[10, 200, 200][seed as usize % 3]) == 0 {
                     assert_eq!(contents(&map), model, "{place}");
                 }
             }
