@@ -9,6 +9,8 @@ mod monitor;
 pub mod plumbing;
 mod poller;
 mod record;
+#[cfg(gopark_loom)]
+mod rig;
 mod runtime;
 mod sched;
 mod shim;

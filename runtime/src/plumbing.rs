@@ -17,6 +17,13 @@ pub mod shim {
     pub use crate::shim::*;
 }
 
+/// The model checker, and a runtime to check with it.
+#[cfg(gopark_loom)]
+pub mod model {
+    pub use crate::rig::Rig;
+    pub use crate::shim::explorer::*;
+}
+
 /// Readiness of descriptors.
 pub mod poller {
     pub use crate::poller::{Listener, Readiness, Registration, register};

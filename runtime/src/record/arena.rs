@@ -8,11 +8,10 @@ use std::ptr::NonNull;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock};
 
-use crossbeam_deque::{Injector, Steal};
-
 use super::{Pinned, Record, Status};
 use crate::sched::{Shared, machine};
 use crate::shim::Lock;
+use crate::shim::deque::{Injector, Steal};
 use crate::sys::memory::Mapping;
 
 const CHUNK_RECORDS: usize = 512;

@@ -42,7 +42,7 @@ pub(crate) struct Machine {
     thread: ThreadId,
 }
 
-thread_local! {
+shim::per_thread! {
     static MACHINE: Cell<*const Machine> = const { Cell::new(ptr::null()) };
     /// The state of the thread's random numbers. Zero until it is seeded.
     static RANDOM: Cell<u64> = const { Cell::new(0) };
@@ -101,7 +101,7 @@ impl Machine {
                 MACHINE.set(ptr::null());
             }
         }
-        let _signal_stack = crate::stack::catch_overflows();
+        let _signal_stack = (!shim::IS_MODEL).then(crate::stack::catch_overflows);
         MACHINE.set(self);
         let _leave = Leave;
         f()
@@ -333,13 +333,8 @@ pub fn can_spin() -> bool {
 /// A cheap random number. Under `synctest` it follows from the seed.
 #[inline(never)]
 pub fn random() -> u64 {
-    #[cold]
-    fn fresh_seed() -> u64 {
-        use std::hash::BuildHasher;
-        std::hash::RandomState::new().hash_one(())
-    }
     let mut rng = fastrand::Rng::with_seed(match RANDOM.get() {
-        0 => fresh_seed(),
+        0 => shim::fresh_seed(),
         state => state,
     });
     let number = rng.u64(..);

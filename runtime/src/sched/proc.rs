@@ -14,13 +14,13 @@ use std::ops::Range;
 use std::ptr::{self, NonNull};
 use std::sync::Arc;
 
-use crossbeam_deque::{Injector, Steal, Stealer, Worker};
 use crossbeam_utils::CachePadded;
 
 use super::Shared;
 use super::attention::Flags;
 use crate::record::arena::RecordCache;
 use crate::record::{Goroutine, Record};
+use crate::shim::deque::{Injector, Steal, Stealer, Worker};
 use crate::shim::{AtomicPtr, AtomicU32, AtomicU64, Ordering::*};
 use crate::stack::StackCache;
 use crate::sys::ThreadId;

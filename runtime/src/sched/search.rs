@@ -280,7 +280,7 @@ impl Search {
         if shared.poller.is_active() {
             shared.poller.collect_any(nap, &mut self.deliveries);
         } else {
-            std::thread::sleep(nap);
+            shim::thread::sleep(nap);
         }
     }
 }

@@ -42,7 +42,8 @@ pub(crate) enum ThreadState {
 pub(crate) fn cpu_count() -> usize {
     static COUNT: LazyLock<usize> =
         LazyLock::new(|| std::thread::available_parallelism().map_or(1, NonZeroUsize::get));
-    *COUNT
+    // What a model explores must not depend on the machine.
+    if crate::shim::IS_MODEL { 4 } else { *COUNT }
 }
 
 /// A request to [`poll`] for input on `fd`.

@@ -4,6 +4,7 @@ use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use crate::sched::{self, machine};
+use crate::shim;
 
 static EPOCH: LazyLock<Instant> = LazyLock::new(Instant::now);
 
@@ -25,7 +26,7 @@ impl Nanos {
 
     #[inline]
     pub(crate) fn real_now() -> Self {
-        Self::ZERO.after(EPOCH.elapsed())
+        Self::ZERO.after(shim::elapsed(&EPOCH))
     }
 
     /// Saturates at both ends.

@@ -18,7 +18,7 @@ use std::panic::Location;
 use std::time::Duration;
 
 use gopark_runtime::plumbing::shim::Ordering::{Acquire, Relaxed, Release};
-use gopark_runtime::plumbing::shim::{AtomicU32, spin_loop};
+use gopark_runtime::plumbing::shim::{AtomicU32, spin_loop, spin_rounds};
 use gopark_runtime::plumbing::trace::{SyncEvent, sync_event};
 use gopark_runtime::plumbing::{Nanos, Site, WaitReason, can_spin, checkpoint, switch_point};
 use gopark_sema::plumbing::{Abandoned, CountedSema, Place, Wait};
@@ -29,7 +29,7 @@ const STARVING: u32 = 1 << 2;
 const WAITER: u32 = 1 << 3;
 
 const STARVATION_THRESHOLD: Duration = Duration::from_millis(1);
-const SPIN_ROUNDS: u32 = 4;
+const SPIN_ROUNDS: u32 = spin_rounds(4);
 const PAUSES_PER_ROUND: u32 = 30;
 
 /// Go's `sync.Mutex` as it is: no data and no guard, and any goroutine or thread may unlock it.

@@ -13,7 +13,7 @@ use std::fmt;
 use std::panic::Location;
 
 use gopark_runtime::plumbing::shim::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use gopark_runtime::plumbing::shim::{AtomicI32, spin_loop, thread};
+use gopark_runtime::plumbing::shim::{AtomicI32, spin_loop, spin_rounds, thread};
 use gopark_runtime::plumbing::{Site, WaitReason, checkpoint, switch_point};
 use gopark_sema::plumbing::{Abandoned, CountedSema, Wait};
 
@@ -24,7 +24,7 @@ const WRITER: i32 = 1 << 30;
 /// Far enough below `WRITER` that racing readers cannot reach it before one of them has noticed.
 const MAX_READERS: i32 = WRITER / 2;
 
-const SPINS_BEFORE_YIELDING: u32 = 64;
+const SPINS_BEFORE_YIELDING: u32 = spin_rounds(64);
 
 /// Go's `sync.RWMutex` as it is: no data and no guards, and any goroutine or thread may unlock it.
 ///

@@ -1,14 +1,17 @@
-//! The atomics and internal locks of all protocol code, in one place so that a model checker
-//! can take their place.
+//! The shim of every ordinary build.
 
+use std::hash::{BuildHasher, RandomState};
 use std::sync::{Mutex, PoisonError, TryLockError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 pub use std::hint::spin_loop;
 pub use std::sync::atomic::{
     AtomicBool, AtomicI32, AtomicPtr, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, Ordering, fence,
 };
 pub use std::thread;
+pub(crate) use std::thread_local as per_thread;
+
+pub(crate) use crossbeam_deque as deque;
 
 /// Holds a [`Lock`] until it is dropped.
 pub type Guard<'a, T> = std::sync::MutexGuard<'a, T>;
@@ -89,13 +92,14 @@ impl Condvar {
     }
 }
 
-/// `fence(SeqCst)` for a caller whose last write was a `SeqCst` read-modify-write. On x86-64
-/// that instruction is already a full barrier.
+/// The time since `epoch`.
 #[inline]
-pub fn fence_after_rmw() {
-    if cfg!(all(target_arch = "x86_64", not(gopark_loom))) {
-        std::sync::atomic::compiler_fence(Ordering::SeqCst);
-    } else {
-        fence(Ordering::SeqCst);
-    }
+pub(crate) fn elapsed(epoch: &Instant) -> Duration {
+    epoch.elapsed()
+}
+
+/// The start of a thread's random numbers.
+#[cold]
+pub(crate) fn fresh_seed() -> u64 {
+    RandomState::new().hash_one(())
 }

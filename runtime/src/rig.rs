@@ -1,0 +1,81 @@
+//! A runtime for the models: real workers and real goroutines, with no monitor and no poller.
+//!
+//! The monitor would in time make up for many a lost wake-up, and so hide it. A model plays the
+//! monitor itself, at the moments that loom chooses.
+
+use std::fmt;
+use std::panic::Location;
+use std::sync::Arc;
+
+use crate::goroutine::{self, JoinHandle, Spawn};
+use crate::monitor::shutdown;
+use crate::poller::Poller;
+use crate::runtime::Runtime;
+use crate::sched::proc::Counter;
+use crate::sched::{ProcId, Shared};
+use crate::shim::explorer::{end_stalls, settle, wind_down};
+use crate::trace::Tracer;
+
+/// So large that a slab has one stack, and an execution sets up no guards that it does not use.
+const STACK_SIZE: usize = 16 << 20;
+
+/// A runtime inside a model. Dropping it ends the exploration, and checks that every goroutine
+/// ends and every P comes back.
+pub struct Rig(Arc<Shared>);
+
+impl Rig {
+    /// A runtime whose Ps are all idle, and which has no thread yet.
+    pub fn new(procs: usize) -> Self {
+        let builder = Runtime::builder().procs(procs).stack_size(STACK_SIZE);
+        let config = builder.check().expect("the settings are valid");
+        let tracer = Tracer::new(&config).expect("no trace is asked for");
+        Self(Shared::new(config, Poller::default(), tracer))
+    }
+
+    /// Spawns from outside, as a `Handle` does.
+    #[track_caller]
+    pub fn spawn<T: Send + 'static>(
+        &self,
+        f: impl FnOnce() -> T + Send + 'static,
+    ) -> JoinHandle<T> {
+        goroutine::spawn_outside(&self.0, Spawn::at(Location::caller()), f)
+    }
+
+    /// Takes the first P from its thread, as the monitor does. Returns whether a thread had it.
+    pub fn evict(&self) -> bool {
+        let view = self.0.view(ProcId::FIRST);
+        self.0.evict(ProcId::FIRST, view, usize::MAX, || {})
+    }
+
+    /// Tells the first P that its time slice is over, as the monitor does.
+    pub fn end_slice(&self) {
+        self.0.idle.end_slice(self.0.view(ProcId::FIRST));
+    }
+}
+
+impl Drop for Rig {
+    fn drop(&mut self) {
+        let shared = &self.0;
+        wind_down();
+        settle();
+        let spinning = shared.idle.census().spinning;
+        assert_eq!(spinning, 0, "a thread at rest is counted as spinning");
+        end_stalls();
+        settle();
+        let census = shared.idle.census();
+        let procs = shared.idle.try_stop(census.activations);
+        let procs = procs.unwrap_or_else(|| panic!("a P or a thread is lost: {census:?}"));
+        shared.threads.join();
+        for mut proc in procs {
+            proc.flush_caches(shared);
+        }
+        assert_eq!(shared.short_of(Counter::Retired), 0, "goroutines are left");
+        shutdown::finish(shared);
+    }
+}
+
+impl fmt::Debug for Rig {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Rig").finish_non_exhaustive()
+    }
+}
