@@ -9,7 +9,9 @@
 //!
 //! Ctrl-C answers the commands that have arrived, closes the connections and ends the process.
 
-use std::io::{self, BufRead, BufReader, BufWriter, ErrorKind, Read, Write};
+use std::io::{self, BufRead, ErrorKind, Read, Write};
+use std::mem;
+use std::ops::Range;
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -23,6 +25,7 @@ use gopark::{OnPanic, Runtime, go, time};
 const USAGE: &str = "usage: kv_server [ADDRESS]   (default: 127.0.0.1:6380)";
 const MAX_MESSAGE_BYTES: u64 = 1024 * 1024;
 const MAX_ARGUMENTS: u64 = 1024;
+const MAX_UNSENT_BYTES: usize = 16 * 1024;
 /// How long a client may leave its replies unread.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -88,13 +91,44 @@ fn serve(address: &str) -> io::Result<()> {
     Ok(())
 }
 
-/// Sends the replies so far whenever it has to read, so a pipeline is answered in few packets.
-struct Client<'a>(BufWriter<&'a TcpStream>);
+/// A buffered connection. It sends the replies so far whenever it has to read, so a pipeline is
+/// answered in few packets.
+struct Client<'a> {
+    stream: &'a TcpStream,
+    /// On the goroutine's stack, which goes back to the kernel after a burst of connections.
+    /// The allocator would keep a `BufReader`'s.
+    input: [u8; 1024],
+    unread: Range<usize>,
+    replies: Vec<u8>,
+}
+
+impl Client<'_> {
+    fn send_replies(&mut self) -> io::Result<()> {
+        self.stream.write_all(&mem::take(&mut self.replies))
+    }
+}
+
+impl BufRead for Client<'_> {
+    fn fill_buf(&mut self) -> io::Result<&[u8]> {
+        if self.unread.is_empty() || self.replies.len() > MAX_UNSENT_BYTES {
+            self.send_replies()?;
+        }
+        if self.unread.is_empty() {
+            self.unread = 0..self.stream.read(&mut self.input)?;
+        }
+        Ok(&self.input[self.unread.clone()])
+    }
+
+    fn consume(&mut self, count: usize) {
+        self.unread.start += count;
+    }
+}
 
 impl Read for Client<'_> {
     fn read(&mut self, buf: &mut [u8]) -> io::Result<usize> {
-        self.0.flush()?;
-        self.0.get_mut().read(buf)
+        let count = self.fill_buf()?.read(buf)?;
+        self.consume(count);
+        Ok(count)
     }
 }
 
@@ -108,18 +142,22 @@ fn serve_client(ctx: &Context, store: &Store, stream: &TcpStream) -> io::Result<
 }
 
 fn answer_all(store: &Store, mut stream: &TcpStream) -> io::Result<()> {
-    let mut client = BufReader::with_capacity(2048, Client(BufWriter::with_capacity(2048, stream)));
+    let mut client = Client {
+        stream,
+        input: [0; _],
+        unread: 0..0,
+        replies: Vec::new(),
+    };
     let error = loop {
         match read_command(&mut client) {
-            Ok(command) => execute(store, &command, &mut client.get_mut().0)?,
+            Ok(command) => execute(store, &command, &mut client.replies)?,
             Err(error) if error.kind() == ErrorKind::InvalidData => break error,
             Err(error) => return Err(error),
         }
     };
     // There is no telling where the next command starts, so the connection ends here.
-    let output = &mut client.get_mut().0;
-    write!(output, "-ERR Protocol error: {error}\r\n")?;
-    output.flush()?;
+    write!(client.replies, "-ERR Protocol error: {error}\r\n")?;
+    client.send_replies()?;
     // Closing with input unread resets the connection, which may destroy the reply on its way.
     stream.shutdown(Shutdown::Write)?;
     stream.set_read_deadline(Some(Instant::now() + Duration::from_secs(1)))?;
