@@ -178,6 +178,6 @@ mod tests {
         assert!(is_literal(&"127.0.0.1:80") && is_literal(&&"[::1]:80".to_owned()));
         assert!(is_literal(&("::1", 80)) && is_literal(&(Ipv4Addr::LOCALHOST, 80)));
         assert!(!is_literal(&"localhost:80") && !is_literal(&("localhost".to_owned(), 80)));
-        assert_eq!(text(&&("localhost", 80)), Some(("localhost", Some(80))));
+        assert_eq!(text(&&("localhost", 80u16)), Some(("localhost", Some(80))));
     }
 }
