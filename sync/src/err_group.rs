@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::{fmt, mem, thread};
 
 use gopark_runtime::plumbing::shim::Lock;
-use gopark_runtime::plumbing::{Site, Spawner};
+use gopark_runtime::plumbing::{Site, Spawner, checkpoint};
 
 use crate::context::{Cancel, Context};
 use crate::semaphore::Semaphore;
@@ -164,6 +164,7 @@ impl<E: Send + 'static> ErrGroup<E> {
     /// Outside a goroutine. The group is left as it was.
     #[track_caller]
     pub fn go(&self, f: impl FnOnce() -> Result<(), E> + Send + 'static) {
+        checkpoint();
         let limit = self.0.limit.lock().clone();
         if let Some(limit) = &limit {
             let acquired = limit.acquire(&Context::background(), 1);

@@ -354,3 +354,34 @@ impl Drop for Node {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::thread;
+    use std::time::Duration;
+
+    use gopark_runtime::TryRecvError;
+
+    use super::{CANCELED, Release};
+    use crate::context::{Context, Error};
+
+    /// Stops a cancellation between its status and its channel, which no race does reliably.
+    #[test]
+    fn halfway_through_a_cancellation_err_needs_no_lock_and_done_agrees_with_it() {
+        gopark_testkit::watchdog(|| {
+            let (ctx, _cancel) = Context::background().with_cancel();
+            let (done, node) = (ctx.done(), ctx.node().unwrap());
+            let state = node.state.lock();
+            node.status.store(CANCELED, Release);
+            assert_eq!(ctx.err(), Some(Error::Canceled));
+            drop(state);
+            thread::scope(|threads| {
+                threads.spawn(|| {
+                    thread::sleep(Duration::from_millis(20));
+                    node.done.get().unwrap().close();
+                });
+                assert_eq!(done.try_recv(), Err(TryRecvError::Closed));
+            });
+        });
+    }
+}
