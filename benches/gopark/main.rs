@@ -6,8 +6,8 @@ mod programs;
 mod scheduler;
 mod sync;
 
-use gopark::Runtime;
-use gopark_benches::{Job, Report, Row};
+use gopark::{Handle, Runtime};
+use gopark_benches::{Job, Metric, Report, Row};
 
 fn main() -> anyhow::Result<()> {
     let job = Job::from_args();
@@ -18,8 +18,33 @@ fn main() -> anyhow::Result<()> {
     }
     // SAFETY: no row keeps thread-local state across a call that parks.
     let runtime = unsafe { builder.build() }?;
-    print!("{}", runtime.run(move || run(job)));
+    let report = runtime.run(move || {
+        if job.record {
+            record(job)
+        } else {
+            Ok(run(job))
+        }
+    })?;
+    print!("{report}");
     Ok(())
+}
+
+/// Runs the row under a recording that is thrown away.
+fn record(job: Job) -> anyhow::Result<Report> {
+    let path = std::env::current_exe()?.with_extension(format!("{}.html", std::process::id()));
+    let handle = Handle::current();
+    handle.start_trace(&path)?;
+    let report = run(job);
+    let summary = handle.stop_trace()?;
+    std::fs::remove_file(&path)?;
+    anyhow::ensure!(
+        summary.dropped_events == 0,
+        "the recording dropped events: lower --ops"
+    );
+    Ok(report.and(
+        Metric::EventsPerOp,
+        summary.events as f64 / job.size.ops as f64,
+    ))
 }
 
 fn run(job: Job) -> Report {

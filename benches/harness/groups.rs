@@ -21,6 +21,7 @@ pub enum Group {
     Scale,
     Procs,
     Tracing,
+    Recording,
     Http,
 }
 
@@ -33,6 +34,7 @@ impl Group {
         Group::Scale,
         Group::Procs,
         Group::Tracing,
+        Group::Recording,
         Group::Http,
     ];
 
@@ -45,6 +47,7 @@ impl Group {
             Group::Scale => "scale",
             Group::Procs => "procs",
             Group::Tracing => "tracing",
+            Group::Recording => "recording",
             Group::Http => "http",
         }
     }
@@ -59,7 +62,8 @@ impl Group {
                 Spawn, Skynet, Yield, Mpmc, Mutex, MutexPark, RwMutex, Timers, Echo,
             ],
             Group::Procs => HEADLINE,
-            Group::Tracing => &[Spawn, Yield, PingPong, MutexPark, Cond],
+            Group::Tracing => &[Yield, PingPong, MutexPark, Cond],
+            Group::Recording => &[Spawn, Yield, PingPong, MutexPark, Cond],
             Group::Http => &[Http],
         }
     }
@@ -67,7 +71,7 @@ impl Group {
     /// Fewer where runs are long or many, so that the whole report takes minutes.
     pub fn usual_runs(self) -> usize {
         match self {
-            Group::Throughput | Group::Programs | Group::Tracing => 5,
+            Group::Throughput | Group::Programs | Group::Tracing | Group::Recording => 5,
             Group::Memory | Group::Latency | Group::Scale | Group::Procs | Group::Http => 3,
         }
     }

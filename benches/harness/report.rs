@@ -11,7 +11,7 @@ use crate::{
     targets::{self, Verdict, geometric_mean},
     wrk,
 };
-use gopark_benches::{Job, Metric, Row};
+use gopark_benches::{Job, Metric, Row, Size};
 
 /// A report in the making.
 pub struct Reporter<'a> {
@@ -51,6 +51,7 @@ impl<'a> Reporter<'a> {
             Group::Scale => self.scale(&jobs),
             Group::Procs => self.procs(&jobs),
             Group::Tracing => self.tracing(&jobs),
+            Group::Recording => self.recording(&jobs),
             Group::Http if wrk::is_installed() => self.http(jobs[0]),
             Group::Http => return "## HTTP\n\nSkipped: `wrk` is not on the PATH. Install it to run this row.\n".into(),
         };
@@ -63,6 +64,7 @@ impl<'a> Reporter<'a> {
             row,
             procs: self.options.procs,
             size: row.size().scaled(factor),
+            record: false,
         }
     }
 
@@ -268,7 +270,7 @@ impl<'a> Reporter<'a> {
             "Nanoseconds per operation. Runs per median: {}. Workers: 1.",
             self.runs
         );
-        let mut table = Table::new("Tracing", &caption, &header);
+        let mut table = Table::new("Tracing compiled in but off", &caption, &header);
         let mut ratios = Vec::new();
         for &job in jobs {
             // On more Ps, where goroutines happen to land moves a row by far more than the hooks do.
@@ -298,6 +300,50 @@ impl<'a> Reporter<'a> {
                 percent,
                 Some(targets::TRACE_OFF_PERCENT),
             );
+        }
+        table
+    }
+
+    fn recording(&mut self, jobs: &[Job]) -> Table {
+        /// Few enough that every event fits in a recording of the default size.
+        const OPS: u64 = 128_000;
+        let header = [
+            "Row",
+            "Off",
+            "Recording",
+            "Events per operation",
+            "Per event",
+        ];
+        let caption = format!(
+            "Nanoseconds, without writing the file. Runs per median: {}. Workers: 1.",
+            self.runs
+        );
+        let mut table = Table::new("Recording a trace", &caption, &header);
+        for &job in jobs {
+            let size = Size {
+                tasks: job.size.tasks.min(OPS),
+                ops: OPS,
+            };
+            // On one P, added wall-clock time is the whole cost.
+            let cases = [false, true].map(|record| Case {
+                side: Side::Gopark,
+                job: Job {
+                    procs: 1,
+                    size,
+                    record,
+                    ..job
+                },
+            });
+            let [off, on] = self.figures(cases, Metric::NanosPerOp);
+            let events = self.bench.figure(cases[1], Metric::EventsPerOp);
+            let added = on.clone().and_then(|on| Ok(on - off.clone()?));
+            let per_event = ratio(&added, &events);
+            let mut line = vec![job.row.to_string(), cell(&off), cell(&on), cell(&events)];
+            line.push(per_event.map(number).unwrap_or_default());
+            table.push(line);
+            let what = format!("{}, ns per recorded event", job.row);
+            self.verdict
+                .at_most(&what, per_event, Some(targets::RECORDING_NANOS));
         }
         table
     }

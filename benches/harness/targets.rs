@@ -11,6 +11,8 @@ pub const ROW_OF_GO: f64 = 1.15;
 pub const GROWTH: f64 = 2.0;
 /// What trace hooks add while nothing records.
 pub const TRACE_OFF_PERCENT: f64 = 2.0;
+/// What recording adds for each event.
+pub const RECORDING_NANOS: f64 = 100.0;
 pub const PARKED_BYTES: f64 = 5120.0;
 pub const UNSTARTED_BYTES: f64 = 256.0;
 pub const RETAINED_PERCENT: f64 = 15.0;

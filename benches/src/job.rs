@@ -8,7 +8,7 @@ use std::num::{NonZeroU64, NonZeroUsize};
 /// The exit status of a side that cannot express the row that it was asked for.
 pub const NO_SUCH_ROW: i32 = 3;
 
-const USAGE: &str = "usage: PROGRAM ROW [--procs N] [--tasks N] [--ops N]";
+const USAGE: &str = "usage: PROGRAM ROW [--procs N] [--tasks N] [--ops N] [--record]";
 
 /// One run of one row.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -19,6 +19,8 @@ pub struct Job {
     pub procs: usize,
     /// How large to make it.
     pub size: Size,
+    /// Whether to record a trace meanwhile. Only the gopark side does.
+    pub record: bool,
 }
 
 impl Job {
@@ -33,12 +35,14 @@ impl Job {
 
     fn parse() -> anyhow::Result<Job> {
         let (mut row, mut procs, mut tasks, mut ops) = (None, 2, None, None);
+        let mut record = false;
         let mut parser = lexopt::Parser::from_env();
         while let Some(arg) = parser.next()? {
             match arg {
                 Long("procs") => procs = parser.value()?.parse::<NonZeroUsize>()?.get(),
                 Long("tasks") => tasks = Some(parser.value()?.parse::<NonZeroU64>()?.get()),
                 Long("ops") => ops = Some(parser.value()?.parse::<NonZeroU64>()?.get()),
+                Long("record") => record = true,
                 Value(name) if row.is_none() => row = Some(name.string()?.parse::<Row>()?),
                 _ => return Err(arg.unexpected().into()),
             }
@@ -64,17 +68,20 @@ impl Job {
             row,
             procs,
             size: Size { tasks, ops },
+            record,
         })
     }
 
     /// The command line that asks a side for this job.
-    pub fn to_args(self) -> [String; 4] {
-        [
+    pub fn to_args(self) -> Vec<String> {
+        let mut args = vec![
             self.row.to_string(),
             format!("--procs={}", self.procs),
             format!("--tasks={}", self.size.tasks),
             format!("--ops={}", self.size.ops),
-        ]
+        ];
+        args.extend(self.record.then(|| "--record".into()));
+        args
     }
 
     /// The number of tasks, and how many operations fall to each.

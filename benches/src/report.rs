@@ -24,6 +24,8 @@ pub enum Metric {
     RequestsPerSecond,
     /// The 99th percentile of request latency, in microseconds.
     P99Micros,
+    /// Trace events recorded per operation.
+    EventsPerOp,
 }
 
 const NAMES: &[(Metric, &str)] = &[
@@ -34,6 +36,7 @@ const NAMES: &[(Metric, &str)] = &[
     (Metric::CpuPercent, "cpu-%"),
     (Metric::RequestsPerSecond, "requests/s"),
     (Metric::P99Micros, "p99-us"),
+    (Metric::EventsPerOp, "events/op"),
 ];
 
 /// The measurements of one run.
