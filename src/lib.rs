@@ -1,4 +1,37 @@
-//! Goroutines for Rust.
+//! Goroutines, channels, select and Go's `sync` package for Rust, on an M:N scheduler that you can
+//! trace.
+//!
+//! ```
+//! use gopark::{Chan, Runtime, go};
+//!
+//! // SAFETY: no goroutine keeps thread-local state across a call that parks.
+//! let runtime = unsafe { Runtime::new() }?;
+//! let sum: u32 = runtime.run(|| {
+//!     let squares = Chan::new(0);
+//!     for n in 1..=3 {
+//!         go!([squares] move || squares.send(n * n));
+//!     }
+//!     squares.iter().take(3).sum()
+//! });
+//! assert_eq!(sum, 14);
+//! # Ok::<(), std::io::Error>(())
+//! ```
+//!
+//! | Go | gopark |
+//! | --- | --- |
+//! | `go`, `defer`, `select` | [`go!`], [`defer!`], [`select!`] |
+//! | `chan T` | [`Chan`], [`Sender`], [`Receiver`] |
+//! | `sync`, `sync/atomic`, `x/sync` | [`sync`] |
+//! | `context`, `time`, `net`, `os/signal` | [`context`], [`time`], [`net`], [`signal`] |
+//! | `testing/synctest` | [`synctest`] |
+//! | `runtime` | [`Runtime`], [`Handle`], [`goroutine`] |
+//!
+//! # Parking
+//!
+//! Each item says whether it *may park*. After such a call the goroutine may be on another thread,
+//! so it must not carry thread-local state across one. That is the promise that the one `unsafe`
+//! call, [`Runtime::new`], asks for. Everything else is safe, and channels and locks work from
+//! plain threads too.
 
 pub mod net;
 pub mod signal;
@@ -53,3 +86,11 @@ pub mod time {
 #[cfg(doctest)]
 #[doc = include_str!("../docs/porting.md")]
 struct PortingGuide;
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/safety.md")]
+struct SafetyGuide;
+
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct Readme;
