@@ -136,19 +136,26 @@ fn a_name_resolves_on_the_smallest_stack() {
 
 #[test]
 fn a_slow_and_deep_resolver_holds_no_p_and_has_a_large_stack() {
-    struct Slow(mpsc::Sender<()>, mpsc::Receiver<SocketAddr>);
+    struct Slow(mpsc::Sender<()>, mpsc::Receiver<SocketAddr>, gopark::Handle);
     impl ToSocketAddrs for Slow {
         type Iter = std::option::IntoIter<SocketAddr>;
         fn to_socket_addrs(&self) -> io::Result<Self::Iter> {
             std::hint::black_box(&mut [0u8; 200 << 10]);
+            let detached = self.2.stats().detached_threads;
             self.0.send(()).unwrap();
+            assert!(
+                detached >= 1,
+                "the P is given up at once, not when the monitor notices"
+            );
             Ok(self.1.recv().ok().into_iter())
         }
     }
     run(1, || {
         let ((asked, question), (answer, answered)) = (mpsc::channel(), mpsc::channel());
         let smallest = goroutine::Builder::new().stack_size(64 << 10);
-        let lookup = smallest.spawn(move || net::lookup_host(Slow(asked, answered)).unwrap());
+        let lookup = smallest.spawn(move || {
+            net::lookup_host(Slow(asked, answered, gopark::Handle::current())).unwrap()
+        });
         gopark_testkit::wait_until(|| question.try_recv().is_ok());
         let address = SocketAddr::from(([127, 0, 0, 1], 1));
         answer.send(address).unwrap();
