@@ -292,6 +292,25 @@ fn misuse_is_an_error_that_harms_no_file() {
 }
 
 #[test]
+fn stopping_after_a_run_adds_later_work_but_no_idle_tail() {
+    let folder = Folder::new();
+    let path = folder.join("tail.json");
+    watchdog(move || {
+        let runtime = runtime(1);
+        for more_work in [false, true] {
+            runtime.handle().start_trace(&path).unwrap();
+            runtime.run(|| ());
+            let saved = Trace::read(&path).header()["duration_ns"].as_u64().unwrap();
+            if more_work {
+                runtime.handle().spawn(|| ()).join().unwrap();
+            }
+            let stopped = runtime.handle().stop_trace().unwrap().duration;
+            assert_eq!(stopped > Duration::from_nanos(saved), more_work);
+        }
+    });
+}
+
+#[test]
 fn a_runtime_that_is_dropped_writes_its_trace() {
     let folder = Folder::new();
     let path = folder.join("dropped.json");

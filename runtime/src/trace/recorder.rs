@@ -151,13 +151,17 @@ impl Recorder {
         });
     }
 
+    pub fn is_full(&self) -> bool {
+        self.meter.is_full()
+    }
+
     /// The time since the recorder started.
     pub fn now(&self, shared: &Shared) -> u64 {
         self.meter.now(shared)
     }
 
-    /// Whether any goroutine was spawned or began a run after `time`.
-    pub fn saw_goroutines_after(&self, time: u64) -> bool {
+    /// Whether anything was recorded after `time` but threads going to sleep and waking.
+    pub fn saw_work_after(&self, time: u64) -> bool {
         let buffers = self.buffers.lock().clone();
         buffers.iter().any(|buffer| {
             let log = buffer.log.lock();
@@ -167,7 +171,7 @@ impl Recorder {
                 .flatten()
                 .rev()
                 .take_while(|entry| entry.time > time);
-            later.any(|entry| matches!(entry.fact, Fact::Run { .. } | Fact::Spawn { .. }))
+            later.any(|entry| !matches!(entry.fact, Fact::ThreadSleep | Fact::ThreadWake))
         })
     }
 

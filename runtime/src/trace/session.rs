@@ -80,7 +80,11 @@ impl Handle {
             let message = "cannot stop the trace: none is being recorded. Call start_trace first";
             return Err(io::Error::new(io::ErrorKind::InvalidInput, message));
         };
-        session.write(&self.shared, now)
+        // Writing it again would only add the time that writing it took, as an idle stretch.
+        match session.up_to_date().filter(|_| !session.recorder.is_full()) {
+            Some(summary) => Ok(summary.clone()),
+            None => session.write(&self.shared, now),
+        }
     }
 }
 
@@ -97,8 +101,8 @@ pub(super) struct Sessions {
 struct Session {
     recorder: Arc<Recorder>,
     file: TraceFile,
-    /// How far the file goes, once it has been written.
-    saved_until: Option<u64>,
+    /// When the file was last written, and with what.
+    saved: Option<(u64, TraceSummary)>,
 }
 
 impl Sessions {
@@ -141,7 +145,7 @@ impl Sessions {
         Session {
             recorder,
             file,
-            saved_until: None,
+            saved: None,
         }
     }
 
@@ -182,12 +186,10 @@ impl Sessions {
         }
     }
 
-    /// Stops, and writes the file again unless only idle threads have stirred since the last time.
+    /// Stops, and brings the file up to date.
     pub fn close(&self, shared: &Shared) {
         if let Some((mut session, now)) = self.stop(shared)
-            && session
-                .saved_until
-                .is_none_or(|saved| session.recorder.saw_goroutines_after(saved))
+            && session.up_to_date().is_none()
         {
             session.write_or_warn(shared, now);
         }
@@ -195,16 +197,24 @@ impl Sessions {
 }
 
 impl Session {
+    /// What the file holds, if nothing of interest has been recorded since it was written.
+    fn up_to_date(&self) -> Option<&TraceSummary> {
+        let (time, summary) = self.saved.as_ref()?;
+        (!self.recorder.saw_work_after(*time)).then_some(summary)
+    }
+
     fn write(&mut self, shared: &Shared, now: u64) -> io::Result<TraceSummary> {
         let recording = self.recorder.snapshot(shared, now);
-        self.saved_until = Some(now);
+        self.saved = None;
         self.file.write(&recording)?;
-        Ok(TraceSummary {
+        let summary = TraceSummary {
             path: self.file.path().to_owned(),
             events: recording.events(),
             dropped_events: recording.dropped,
             duration: Duration::from_nanos(recording.duration),
-        })
+        };
+        self.saved = Some((now, summary.clone()));
+        Ok(summary)
     }
 
     fn write_or_warn(&mut self, shared: &Shared, now: u64) {
