@@ -48,7 +48,10 @@ class Painter {
   text(color, text, x, y, room) {
     let shown = text.slice(0, Math.ceil(room / 4));
     const width = this.context.measureText(shown).width;
-    if (width > room || shown !== text) shown = `${shown.slice(0, Math.max(0, (shown.length * room) / width - 2))}…`;
+    if (width > room || shown !== text) {
+      // The first letter or two of a word say nothing, so such a stump goes too.
+      shown = `${shown.slice(0, Math.max(0, (shown.length * room) / width - 1))}…`.replace(/ \S{0,2}…$/, "");
+    }
     this.context.fillStyle = color;
     this.context.fillText(shown, x, y, room);
   }
@@ -111,7 +114,7 @@ class Painter {
         const width = Math.min(this.width + 1, Math.round(this.x(ends[index]))) - left;
         const { color, alpha } = lookOf(items[index]);
         if (width > 0) this.box(color, left, top, width > 3 ? width - 1 : width, height, alpha);
-        if (width > 34) this.text("#10141c", labelOf(items[index]), left + 4, top + height / 2 + 1, width - 8);
+        if (width > 40) this.text("#10141c", labelOf(items[index]), left + 4, top + height / 2 + 1, width - 8);
         index++;
         continue;
       }

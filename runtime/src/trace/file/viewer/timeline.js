@@ -152,7 +152,7 @@ class Timeline {
       painter.outline(model.runs.start[selection.run], model.runs.end[selection.run], top, height);
     }
     const busy = (runs.coveredBefore(this.end) - runs.coveredBefore(this.start)) / this.span;
-    return [row.name, row.track < model.header.procs ? `${Math.round(100 * busy)}% busy` : ""];
+    return [row.name, row.track < model.header.procs ? `${Math.round(100 * busy)}% busy` : "thread"];
   }
 
   /** Draws the selected goroutine's states, and returns the row's label. */
