@@ -38,7 +38,7 @@ fn price_fixed(cache: &Cache, product: u64) -> u64 {
 
 /// Stands for a round trip to a database.
 fn query(product: u64) -> u64 {
-    time::sleep(Duration::from_micros(500));
+    time::sleep(Duration::from_millis(1));
     100 + product % 900
 }
 
@@ -56,14 +56,14 @@ fn serve(look_up: LookUp) -> u64 {
         goroutine::Builder::new().name("handler").spawn(move || {
             for product in requests {
                 let price = look_up(&cache, product);
-                compute(150_000, price);
+                compute(100_000, price);
                 responses.send(price);
             }
         });
     }
     goroutine::Builder::new().name("listener").spawn(move || {
         for request in 0..REQUESTS {
-            compute(40_000, request);
+            compute(25_000, request);
             // Three requests in four are for a popular product, which is soon in the cache.
             requests.send(if request % 4 == 0 {
                 request
