@@ -62,21 +62,35 @@ fn a_thread_wakes_a_goroutine_whose_worker_is_falling_asleep() {
 
 #[test]
 fn a_goroutine_that_is_woken_by_a_stalling_one_resumes_on_another_p() {
-    check(bounds(1, 1), || {
+    check(bounds(2, 1), || {
         let (rig, event) = (Rig::new(2), Event::default());
-        set_up(|| {
-            rig.spawn(with(&event, |event| {
-                let own = Plain::default();
-                own.bump();
-                event.wait();
-                own.bump();
-            }));
-            settle();
-        });
+        rig.spawn(with(&event, |event| {
+            let own = Plain::default();
+            own.bump();
+            event.wait();
+            own.bump();
+        }));
         rig.spawn(with(&event, |event| {
             event.fire();
             stall();
         }));
+        assert_eq!(event.received.settled(), 1);
+    });
+}
+
+#[test]
+fn a_goroutine_does_not_resume_while_a_dump_is_on_its_stack() {
+    check(bounds(2, 2), || {
+        let (rig, event, stack) = (Rig::new(1), Event::default(), Plain::default());
+        set_up(|| {
+            rig.spawn(with(&(event.clone(), stack.clone()), |(event, stack)| {
+                event.wait();
+                stack.bump();
+            }));
+            settle();
+            rig.spawn(with(&event, Event::fire));
+        });
+        rig.inspect(|| stack.bump());
         assert_eq!(event.received.settled(), 1);
     });
 }

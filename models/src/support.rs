@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use gopark_runtime::plumbing::model::{Bounds, settle, stall};
+use gopark_runtime::plumbing::model::{Bounds, Rig, set_up, settle, stall};
 use gopark_runtime::plumbing::shim::thread;
 use loom::cell::UnsafeCell;
 
@@ -12,6 +12,20 @@ pub(crate) const fn bounds(preemptions: usize, stale_reads: usize) -> Bounds {
         preemptions,
         stale_reads,
     }
+}
+
+/// A runtime whose first two workers have started and gone to sleep, one of them as the keeper.
+pub(crate) fn warm_rig(procs: usize) -> Rig {
+    set_up(|| {
+        let rig = Rig::new(procs);
+        rig.spawn(|| {
+            let first = thread::current();
+            gopark_runtime::spawn(move || first.unpark());
+            thread::park();
+        });
+        settle();
+        rig
+    })
 }
 
 /// A number in ordinary memory. Loom fails the model unless the code under test orders each write

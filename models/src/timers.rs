@@ -7,7 +7,7 @@ use gopark_runtime::plumbing::model::{Rig, check, pass_time, set_up, settle, sta
 use gopark_runtime::plumbing::{Alarm, Nanos, Trigger, schedule};
 use gopark_runtime::time::sleep;
 
-use crate::support::{Tally, bounds, with};
+use crate::support::{Tally, bounds, warm_rig, with};
 
 const HOUR: Duration = Duration::from_secs(3600);
 /// Far more than an execution's readings of the clock add up to.
@@ -38,25 +38,38 @@ fn sleeper(woke: &Tally, time: Duration) -> impl FnOnce() + Send + use<> {
     })
 }
 
+/// Each timer is the earliest, and the thread that sets it never comes back to it.
+fn set_timers_and_stall(rung: &Tally) {
+    set_alarm(rung, 3 * HOUR);
+    set_alarm(rung, HOUR);
+    stall();
+}
+
 #[test]
-fn a_timer_of_a_stalled_p_meets_a_keeper_that_is_planning_its_sleep() {
-    check(bounds(2, 1), || {
+fn the_timer_of_a_stalled_p_gets_a_keeper() {
+    check(bounds(2, 2), || {
         let (rig, rung) = (Rig::new(2), Tally::default());
-        rig.spawn(|| ());
-        rig.spawn(with(&rung, |rung| {
-            set_alarm(rung, HOUR);
-            stall();
-        }));
+        rig.spawn(with(&rung, set_timers_and_stall));
         assert_eq!(after(HOUR, &rung), 1);
     });
 }
 
 #[test]
 fn an_earlier_timer_shortens_the_keepers_sleep() {
+    check(bounds(2, 2), || {
+        let (rig, rung) = (warm_rig(2), Tally::default());
+        rig.spawn(with(&rung, set_timers_and_stall));
+        assert_eq!(after(HOUR, &rung), 1);
+    });
+}
+
+#[test]
+fn a_later_timer_meets_a_keeper_that_is_putting_off_its_waking() {
     check(bounds(2, 1), || {
-        let (rig, rung) = (Rig::new(2), Tally::default());
+        let (rig, rung) = (warm_rig(2), Tally::default());
         rig.spawn(with(&rung, |rung| {
-            set_alarm(rung, 3 * HOUR);
+            // Due at once, so the P may fire it before the keeper has planned for it.
+            sleep(Duration::from_nanos(1));
             set_alarm(rung, HOUR);
             stall();
         }));
@@ -66,14 +79,32 @@ fn an_earlier_timer_shortens_the_keepers_sleep() {
 
 #[test]
 fn a_keeper_that_is_called_to_work_leaves_the_watch_to_another() {
-    check(bounds(2, 1), || {
-        let (rig, woke) = (Rig::new(2), Tally::default());
+    check(bounds(1, 1), || {
+        let (rig, woke) = (warm_rig(3), Tally::default());
         set_up(|| {
             rig.spawn(sleeper(&woke, HOUR));
             settle();
         });
         rig.spawn(stall);
+        rig.spawn(stall);
         assert_eq!(after(HOUR, &woke), 1);
+    });
+}
+
+#[test]
+fn sleepers_that_are_due_together_spread_over_the_ps() {
+    check(bounds(2, 1), || {
+        let (rig, woke) = (warm_rig(2), Tally::default());
+        set_up(|| {
+            for _ in 0..2 {
+                rig.spawn(with(&woke, |woke| {
+                    sleep(HOUR);
+                    woke.stalling_task()();
+                }));
+            }
+            settle();
+        });
+        assert_eq!(after(HOUR, &woke), 2);
     });
 }
 

@@ -50,16 +50,17 @@ fn a_p_that_is_given_away_in_blocking_takes_its_work_along() {
 
 #[test]
 fn a_goroutine_that_returns_from_blocking_gets_a_p() {
-    check(bounds(1, 1), || {
+    check(bounds(2, 1), || {
         let (rig, ran) = (Rig::new(1), Tally::default());
         rig.spawn(with(&ran, |ran| {
-            spawn(ran.task());
-            let own = Plain::default();
-            blocking(|| own.bump());
-            own.bump();
+            // Only the one P orders the two goroutines.
+            let turns = Plain::default();
+            spawn(with(&turns, Plain::bump));
+            blocking(|| ());
+            turns.bump();
             ran.bump();
         }));
-        assert_eq!(ran.settled(), 2);
+        assert_eq!(ran.settled(), 1);
     });
 }
 

@@ -10,6 +10,7 @@ use std::sync::Arc;
 use crate::goroutine::{self, JoinHandle, Spawn};
 use crate::monitor::shutdown;
 use crate::poller::Poller;
+use crate::record::arena;
 use crate::runtime::Runtime;
 use crate::sched::proc::Counter;
 use crate::sched::{ProcId, Shared};
@@ -50,6 +51,13 @@ impl Rig {
     /// Tells the first P that its time slice is over, as the monitor does.
     pub fn end_slice(&self) {
         self.0.idle.end_slice(self.0.view(ProcId::FIRST));
+    }
+
+    /// Runs `f` on the stack of each parked goroutine, as a dump with backtraces does.
+    pub fn inspect(&self, mut f: impl FnMut()) {
+        arena::for_each(&self.0, |goroutine| {
+            goroutine.inspect(self.0.config.stack_size, |_| f());
+        });
     }
 }
 

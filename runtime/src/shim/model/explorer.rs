@@ -29,7 +29,7 @@ pub fn check(bounds: Bounds, model: impl Fn() + Send + Sync + 'static) {
     static TURN: Mutex<()> = Mutex::new(());
     static HOOK: Once = Once::new();
     /// Creating atomics is much of an execution's cost, so only the first has plenty.
-    const FIRST_ATOMICS: usize = 512;
+    const FIRST_ATOMICS: usize = 1024;
     const SPARE_ATOMICS: usize = 48;
 
     let _turn = TURN.lock().expect("a panic ends the process");

@@ -20,7 +20,15 @@ pub use atomic::{
     Atomic, AtomicBool, AtomicI32, AtomicPtr, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, Word,
 };
 pub use lock::{Condvar, Guard, Lock};
-pub use loom::sync::atomic::fence;
+
+use world::{Link, Mark};
+
+/// Loom never switches threads at a fence, though the order of two fences decides who sees what.
+pub fn fence(order: Ordering) {
+    static FENCES: Link = Link::new();
+    FENCES.follow(|_| Mark::default()).touch();
+    loom::sync::atomic::fence(order);
+}
 
 /// Does nothing. Loom's would force a switch and hide stale values, which a bounded spin must
 /// survive. A loop that waits for another thread has to call [`thread::yield_now`].
