@@ -1,10 +1,11 @@
 //! Deterministic tests: one thread, a virtual clock and a seeded scheduler.
 
 mod bubble;
+mod due;
 mod strategy;
 
 use std::panic::{self, Location};
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
 
 pub(crate) use bubble::Bubble;
 use strategy::Seed;
@@ -14,7 +15,7 @@ use crate::record::WaitReason;
 use crate::sched::{self, Caller, machine};
 
 /// Runs `f` and the goroutines that it starts in a *bubble*: on one thread, with a virtual clock.
-/// Blocks the caller meanwhile.
+/// Blocks the caller meanwhile, and may park it if it is a goroutine.
 ///
 /// Time stands still while any goroutine can run, and jumps to the next timer once all are
 /// parked. It stops for good when `f` returns. Goroutines run in the order that one P would give
@@ -40,13 +41,15 @@ where
     F: FnOnce() -> T + Send + 'static,
     T: Send + 'static,
 {
-    match bubble::blow(
-        replayed_seed().unwrap_or(Seed::IN_ORDER),
-        false,
-        Location::caller(),
-        f,
-    ) {
-        Ok(value) => value,
+    let seed = replayed_seed().unwrap_or(Seed::IN_ORDER);
+    // If the test fails, the value is dropped here and not by the bubble's scheduler.
+    let (sender, value) = mpsc::channel();
+    let outcome = bubble::blow(seed, false, Location::caller(), move || {
+        drop(sender.send(f()))
+    });
+    let value = value.try_recv();
+    match outcome.map(|()| value) {
+        Ok(value) => value.expect("the function has returned"),
         Err(bubble::Failure::Panic(payload)) => panic::resume_unwind(payload),
         Err(bubble::Failure::Fault(report)) => panic!("{report}"),
     }
@@ -55,7 +58,8 @@ where
 /// As [`run`], once for each seed from 0 to `seeds - 1`, each with a schedule of its own.
 ///
 /// Goroutines may be switched at every lock, channel, wait group and spawn operation, and the seed
-/// also decides among a select's ready arms. If `GOPARK_SEED` is set, only that seed runs.
+/// also decides among a select's ready arms and among timers that are due together. Seed 0 has the
+/// order of [`run`]. If `GOPARK_SEED` is set, only that seed runs. Blocks the caller meanwhile.
 ///
 /// ```should_panic
 /// use gopark::{Chan, go, synctest};
