@@ -35,7 +35,11 @@ pub(super) fn for_seed(seed: Seed) -> Box<dyn Strategy> {
         Seed(seed) if seed % 2 == 1 => Box::new(RandomWalk {
             runnable: Vec::new(),
             run_length: [1, 1, 1, 2, 4, 16][rng.usize(..6)],
-            head_start: if rng.bool() { RandomWalk::HEAD_START } else { 0 },
+            head_start: if rng.bool() {
+                RandomWalk::HEAD_START
+            } else {
+                0
+            },
             picks: 0,
             rng,
         }),
