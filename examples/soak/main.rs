@@ -13,6 +13,7 @@ mod actors;
 mod channels;
 mod containers;
 mod goroutines;
+mod heap;
 mod locks;
 mod options;
 mod report;

@@ -6,13 +6,14 @@ use std::time::{Duration, Instant};
 
 use gopark_testkit::{descriptor_count, resident_bytes, thread_count};
 
-use crate::watchdog;
+use crate::{heap, watchdog};
 
 const MIB: f64 = (1 << 20) as f64;
 /// Pools of threads and stacks are still filling in a shorter run, so its growth proves nothing.
 const SETTLED: Duration = Duration::from_secs(240);
-/// The most that the least resident memory may rise from a run's second quarter to its last.
+/// From a run's second quarter to its last, memory may grow by this factor and this many MiB.
 const GROWTH_LIMIT: f64 = 1.25;
+const GROWTH_ALLOWANCE: f64 = 1.0;
 
 #[derive(Default)]
 struct Tally {
@@ -35,13 +36,27 @@ pub fn operations() -> u64 {
     tallies.values().map(|tally| tally.operations).sum()
 }
 
+/// The least memory between rounds in each quarter of the run, in MiB.
+#[derive(Default)]
+struct Floors([Option<f64>; 4]);
+
+impl Floors {
+    /// Returns the sample in MiB. `progress` runs from 0 to 1.
+    fn note(&mut self, progress: f64, bytes: usize) -> f64 {
+        let sample = bytes as f64 / MIB;
+        let floor = &mut self.0[((4.0 * progress) as usize).min(3)];
+        *floor = Some(floor.map_or(sample, |floor| floor.min(sample)));
+        sample
+    }
+}
+
 pub struct Report {
     start: Instant,
     duration: Duration,
     rounds: u64,
     lines: u32,
-    /// The least resident memory between rounds, in each quarter of the run.
-    floors: [Option<usize>; 4],
+    heap: Floors,
+    resident: Floors,
     descriptors: usize,
     threads: usize,
 }
@@ -50,13 +65,14 @@ impl Report {
     const LINES: u32 = 20;
 
     pub fn new(duration: Duration) -> Self {
-        println!("seconds    rounds    operations  resident MiB  threads  descriptors");
+        println!("seconds    rounds    operations  heap MiB  resident MiB  threads  descriptors");
         Self {
             start: Instant::now(),
             duration,
             rounds: 0,
             lines: 0,
-            floors: [None; 4],
+            heap: Floors::default(),
+            resident: Floors::default(),
             descriptors: descriptor_count(),
             threads: thread_count(),
         }
@@ -64,20 +80,19 @@ impl Report {
 
     pub fn end_round(&mut self) {
         self.rounds += 1;
-        let (elapsed, resident) = (self.start.elapsed(), resident_bytes());
-        let quarter = (4.0 * elapsed.div_duration_f64(self.duration)) as usize;
-        let floor = &mut self.floors[quarter.min(3)];
-        *floor = Some(floor.map_or(resident, |floor| floor.min(resident)));
+        let elapsed = self.start.elapsed();
+        let progress = elapsed.div_duration_f64(self.duration);
+        let heap = self.heap.note(progress, heap::bytes_in_use());
+        let resident = self.resident.note(progress, resident_bytes());
 
         let period = (self.duration / Self::LINES).max(Duration::from_secs(1));
         if elapsed >= period * (self.lines + 1) {
             self.lines += 1;
             println!(
-                "{:7} {:9} {:13} {:13.1} {:8} {:12}",
+                "{:7} {:9} {:13} {heap:9.2} {resident:13.1} {:8} {:12}",
                 elapsed.as_secs(),
                 self.rounds,
                 operations(),
-                resident as f64 / MIB,
                 thread_count(),
                 descriptor_count()
             );
@@ -96,11 +111,14 @@ impl Report {
             std::thread::sleep(Duration::from_millis(10));
         }
         println!("\nthreads and descriptors: all given back");
-        if let [_, Some(early), _, Some(late)] = self.floors {
-            let (early, late) = (early as f64 / MIB, late as f64 / MIB);
-            println!("least memory: {early:.1} MiB in the second quarter, {late:.1} in the last");
-            if self.duration >= SETTLED && late > GROWTH_LIMIT * early {
-                watchdog::fault("memory grows");
+        let has_settled = self.duration >= SETTLED;
+        for (name, floors) in [("heap", self.heap), ("resident memory", self.resident)] {
+            let Floors([_, Some(early), _, Some(late)]) = floors else {
+                continue;
+            };
+            println!("least {name}: {early:.2} MiB in the second quarter, {late:.2} in the last");
+            if has_settled && late > GROWTH_LIMIT * early + GROWTH_ALLOWANCE {
+                watchdog::fault(&format!("the {name} grows"));
             }
         }
         println!("operations: {}, faults: 0", operations());

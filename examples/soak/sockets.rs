@@ -1,6 +1,6 @@
 //! Bytes arrive whole and in order, over sockets that this program opens on loopback.
 
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{self, BufReader, ErrorKind, Read, Write};
 use std::net::{Ipv4Addr, Shutdown};
 use std::sync::Arc;
 
@@ -11,6 +11,12 @@ use gopark::time;
 use crate::actors::{Actor, dawdle, micros, pick};
 
 const ANY_PORT: (Ipv4Addr, u16) = (Ipv4Addr::LOCALHOST, 0);
+
+/// An endless stream of bytes, so that neither end has to keep what was sent.
+fn noise(seed: u64) -> impl Iterator<Item = u8> {
+    let mut rng = Rng::with_seed(seed);
+    std::iter::repeat_with(move || rng.u8(..))
+}
 
 /// One connection only, since each keeps a port for a minute after it is closed.
 pub fn tcp_echo(rng: &mut Rng) -> usize {
@@ -24,22 +30,21 @@ pub fn tcp_echo(rng: &mut Rng) -> usize {
     let stream = Arc::new(TcpStream::connect(address).unwrap());
     stream.set_nodelay(true).unwrap();
 
-    let (writes, longest) = (rng.usize(1..50), pick(rng, &[16, 16, 50_000]));
-    let mut bytes = vec![0; writes * longest];
-    rng.fill(&mut bytes);
-    let (outgoing, sent) = (Arc::clone(&stream), bytes.clone());
+    let (writes, length) = (rng.usize(1..50), pick(rng, &[16, 16, 20_000]));
+    let (outgoing, seed) = (Arc::clone(&stream), rng.u64(..));
     let writer = Actor::start(rng, move |rng| {
-        for chunk in sent.chunks(longest) {
-            (&*outgoing).write_all(chunk).unwrap();
+        let mut bytes = noise(seed);
+        for _ in 0..writes {
+            let chunk = Vec::from_iter(bytes.by_ref().take(length));
+            (&*outgoing).write_all(&chunk).unwrap();
             dawdle(rng);
         }
         outgoing.shutdown(Shutdown::Write).unwrap();
     });
-    let mut echoed = Vec::new();
-    (&*stream).read_to_end(&mut echoed).unwrap();
-    assert!(echoed == bytes, "the echo differs");
+    let echoed = BufReader::new(&*stream).bytes().map(Result::unwrap);
+    assert!(echoed.eq(noise(seed).take(writes * length)));
     writer.join();
-    assert_eq!(server.join(), bytes.len() as u64);
+    assert_eq!(server.join(), (writes * length) as u64);
     2 * writes
 }
 
@@ -110,7 +115,7 @@ pub fn close_socket(rng: &mut Rng) -> usize {
             if rng.bool() {
                 (&*socket).read(&mut [0]).map(drop)
             } else {
-                (&*socket).write_all(&vec![0; 4 << 20])
+                io::copy(&mut io::repeat(0), &mut &*socket).map(drop)
             }
         })
     };
