@@ -122,6 +122,7 @@ fn resolve(addresses: &[usize]) -> Vec<Frame> {
 /// Leaves out how a goroutine is started, parked and inspected, which is the same for all.
 fn trim(mut frames: Vec<Frame>) -> Vec<Frame> {
     let is_users = |frame: &Frame| !frame.is_in(GOPARK) && !frame.is_in(BENEATH);
+    let is_ours = |frame: &Frame| frame.is_in(GOPARK) && !frame.is_in(INSPECTION);
     let innermost = frames.iter().position(is_users).unwrap_or(frames.len());
     frames.truncate(
         frames
@@ -131,11 +132,9 @@ fn trim(mut frames: Vec<Frame>) -> Vec<Frame> {
     );
     // If the user's functions were all inlined into ours, ours are all that there is to show.
     if innermost == frames.len() {
-        frames.retain(|frame| frame.is_in(GOPARK) && !frame.is_in(INSPECTION));
+        frames.retain(is_ours);
     } else {
-        let entrance = frames[..innermost]
-            .iter()
-            .rposition(|frame| frame.is_in(GOPARK));
+        let entrance = frames[..innermost].iter().rposition(is_ours);
         frames.drain(..entrance.unwrap_or(innermost));
     }
     frames.truncate(MOST_FRAMES);
