@@ -10,7 +10,9 @@ use std::time::Duration;
 
 use gopark::sync::Mutex;
 use gopark::{Chan, Handle, Runtime, go, goroutine, time, yield_now};
-use gopark_testkit::{build, isolated, panic_message, runtime, thread_count, wait_until};
+use gopark_testkit::{
+    build, isolated, panic_message, runtime, thread_count, wait_parked_in, wait_until,
+};
 use tracing::field::Field;
 use tracing::subscriber::{set_global_default, with_default};
 use tracing::{Event, Subscriber};
@@ -232,7 +234,7 @@ fn a_subscriber_may_take_a_lock_that_goroutines_park_with() {
     isolated(|| {
         static HEARD: Mutex<usize> = Mutex::new(0);
         set_global_default(listener("trace", |event| {
-            *HEARD.lock() += usize::from(event["message"] == "mine")
+            *HEARD.lock() += usize::from(["mine", "exit"].contains(&&*event["message"]))
         }))
         .unwrap();
         for procs in [1, 2, 8] {
@@ -249,15 +251,16 @@ fn a_subscriber_may_take_a_lock_that_goroutines_park_with() {
                     .for_each(|worker| worker.join().unwrap());
             });
         }
-        assert_eq!(*HEARD.lock(), 3 * 8 * 20);
+        // Each round logs once and ends a goroutine. Waiting for the lock mutes nobody.
+        assert_eq!(*HEARD.lock(), 3 * (1 + 8 * (1 + 2 * 20)));
     });
 }
 
 #[test]
 fn a_subscriber_that_sends_to_goroutines_does_not_feed_itself() {
     isolated(|| {
-        for procs in [1, 2, 8] {
-            let (inbox, relay) = (Chan::<Fields>::new(0), Chan::<Fields>::new(0));
+        for (procs, capacity) in [(1, 0), (2, 0), (8, 0), (1, 1000), (2, 1000)] {
+            let (inbox, relay) = (Chan::<Fields>::new(capacity), Chan::<Fields>::new(0));
             let (log, runtime, sender) = (Log::default(), runtime(procs), inbox.clone());
             let (theirs, kept) = (relay.clone(), log.clone());
             runtime
@@ -268,12 +271,14 @@ fn a_subscriber_that_sends_to_goroutines_does_not_feed_itself() {
                     .into_iter()
                     .for_each(|event| kept.0.lock().unwrap().push(event))
             });
+            wait_parked_in(&runtime.handle(), 2);
             with_default(listener("trace", move |event| sender.send(event)), || {
                 runtime.run(|| ping_pong(20))
             });
 
             // The delivery thread ends only when no event has come for a while.
             wait_until(|| thread_count() == 2 + runtime.handle().stats().threads);
+            wait_parked_in(&runtime.handle(), 2);
             assert_eq!(log.count("exit"), 2);
             assert!(
                 (20..100).contains(&log.count("park")),

@@ -11,7 +11,7 @@ use gopark::sync::Mutex;
 use gopark::{
     Chan, Handle, Runtime, blocking, go, goroutine, lock_os_thread, synctest, time, yield_now,
 };
-use gopark_testkit::{build, run, runtime, wait_parked, wait_parked_in, watchdog};
+use gopark_testkit::{build, run, run_with, runtime, wait_parked, wait_parked_in, watchdog};
 use serde_json::Value;
 
 use crate::AWKWARD_NAME;
@@ -175,7 +175,8 @@ fn a_trace_started_late_knows_the_goroutines_that_were_there() {
 fn traces_can_be_started_and_stopped_under_load() {
     let folder = Folder::new();
     let path = folder.join("again.json");
-    run(4, move || {
+    // The limit keeps the files small if the recording goroutine is kept waiting for a core.
+    run_with(Runtime::builder().procs(4).trace_limit(4000), move || {
         let stop = Arc::new(AtomicBool::new(false));
         let load = [(); 4].map(|()| go!([stop] move || while !stop.load(Relaxed) { ping_pong(5) }));
         for _ in 0..10 {

@@ -164,7 +164,6 @@ impl fmt::Debug for Wakeup {
 /// Never inlined, because a growing queue uses crossbeam-epoch's thread-locals.
 #[inline(never)]
 fn ready(goroutine: Goroutine) {
-    goroutine.mark_woken();
     machine::with(|machine| {
         match machine.filter(|machine| goroutine.belongs_to(&machine.shared)) {
             Some(machine) => {
@@ -172,6 +171,7 @@ fn ready(goroutine: Goroutine) {
                     goroutine: &goroutine,
                     queue: machine.target_queue(),
                 });
+                goroutine.mark_woken();
                 machine.enqueue(goroutine);
             }
             None => ready_from_outside(goroutine),
@@ -186,5 +186,6 @@ fn ready_from_outside(goroutine: Goroutine) {
         goroutine: &goroutine,
         queue: Queue::Global,
     });
+    goroutine.mark_woken();
     shared.inject(goroutine);
 }

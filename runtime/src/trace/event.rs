@@ -1,6 +1,6 @@
 //! What the scheduler and the locks report. The words here are part of the trace file format.
 
-use crate::record::{Record, WaitReason, YieldCause};
+use crate::record::{Record, Status, WaitReason, YieldCause};
 use crate::sched::ProcId;
 
 /// Something that happened. Who did it, and on which P, is read from the calling thread.
@@ -47,6 +47,18 @@ pub(crate) enum Event<'a> {
 }
 
 impl<'a> Event<'a> {
+    /// Whether it ends a wait for a lock. `Ready` is emitted while the status still tells.
+    pub(super) fn ends_lock_wait(&self) -> bool {
+        use WaitReason::{MutexLock, RwMutexRead, RwMutexWrite};
+        let Self::Ready { goroutine, .. } = self else {
+            return false;
+        };
+        matches!(
+            goroutine.status(),
+            Status::Waiting(MutexLock | RwMutexRead | RwMutexWrite)
+        )
+    }
+
     /// The goroutine that it happens to.
     #[inline]
     pub(super) fn goroutine(&self) -> Option<&'a Record> {

@@ -128,7 +128,9 @@ fn report(shared: &Shared, event: Event<'_>) {
     let name = event.goroutine().and_then(|goroutine| goroutine.name());
     tracer.sessions.record(shared, entry, name);
     if subscriber::may_listen() {
-        tracer.broadcast.offer(shared, entry, name);
+        tracer
+            .broadcast
+            .offer(shared, entry, name, event.ends_lock_wait());
     }
 }
 

@@ -2,42 +2,43 @@
 //!
 //! One that sends each event to a goroutine wakes that goroutine, and a thread to run it. Reporting
 //! those events would cause more of them, for ever. So what the delivery thread does is muted, and
-//! so is the run of a goroutine that it wakes, and of one that this goroutine wakes in turn.
+//! so is a goroutine that it wakes, and one that this goroutine wakes in turn, until each is woken
+//! by something else.
+//!
+//! Releasing a lock hands nobody any work, so it changes nothing here. Otherwise every goroutine
+//! that logs through a subscriber with a gopark lock would be muted.
 
 use std::collections::HashMap;
 
 use super::publish::Item;
 use crate::trace::fact::{Entry, Fact, Serial};
 
-/// How many wake-ups and yields an echo is followed through. Without a limit, ordinary goroutines
-/// that once waited for the subscriber's lock would keep each other muted for good.
-const HOPS: u8 = 8;
+/// How many goroutines away from the delivery thread an echo is followed.
+const REACH: u8 = 8;
 
-/// The goroutines whose current or next run is muted, each with the hops that it has left.
+/// The muted goroutines, each with the reach that its own wake-ups have left.
 #[derive(Default)]
 pub(super) struct Echoes(HashMap<Serial, u8>);
 
 impl Echoes {
     /// Follows an event, and returns whether it is an echo.
-    pub fn follow(&mut self, entry: &Entry, is_delivering: bool) -> bool {
+    pub fn follow(&mut self, entry: &Entry, is_delivering: bool, ends_lock_wait: bool) -> bool {
         let of_actor = || self.0.get(&entry.actor?).copied();
         let cause = if is_delivering {
-            Some(HOPS)
+            Some(REACH)
         } else {
             of_actor()
         };
         match entry.fact {
-            Fact::Spawn { goroutine, .. } | Fact::Ready { goroutine, .. } => {
+            Fact::Spawn { goroutine, .. } | Fact::Ready { goroutine, .. } if !ends_lock_wait => {
                 self.pass_on(cause, goroutine)
             }
-            Fact::Run { goroutine } => self.0.contains_key(&goroutine),
-            Fact::Park { goroutine, .. } | Fact::Exit { goroutine, .. } => {
-                self.0.remove(&goroutine).is_some()
-            }
-            Fact::Yield { goroutine, .. } => {
-                let hops = self.0.remove(&goroutine);
-                self.pass_on(hops, goroutine)
-            }
+            Fact::Spawn { goroutine, .. }
+            | Fact::Ready { goroutine, .. }
+            | Fact::Run { goroutine }
+            | Fact::Park { goroutine, .. }
+            | Fact::Yield { goroutine, .. } => self.0.contains_key(&goroutine),
+            Fact::Exit { goroutine, .. } => self.0.remove(&goroutine).is_some(),
             Fact::Steal { .. }
             | Fact::Relieve { .. }
             | Fact::ThreadSleep
@@ -46,10 +47,17 @@ impl Echoes {
         }
     }
 
-    fn pass_on(&mut self, hops: Option<u8>, goroutine: Serial) -> bool {
-        let left = hops.and_then(|hops| hops.checked_sub(1));
-        left.inspect(|&left| _ = self.0.insert(goroutine, left))
-            .is_some()
+    fn pass_on(&mut self, reach: Option<u8>, goroutine: Serial) -> bool {
+        match reach {
+            None => _ = self.0.remove(&goroutine),
+            Some(0) => {}
+            Some(reach) => {
+                // The stages of a pipeline wake each other both ways, which must not use it up.
+                let known = self.0.entry(goroutine).or_default();
+                *known = (reach - 1).max(*known);
+            }
+        }
+        self.0.contains_key(&goroutine)
     }
 }
 

@@ -114,7 +114,7 @@ thread_local! {
 pub(super) struct Broadcast {
     pub subscriptions: Arc<Subscriptions>,
     courier: Arc<Courier>,
-    /// Whether delivering has ever caused an event. Until then, echoes need no following.
+    /// Whether delivering has ever given a goroutine work. Until then, echoes need no following.
     has_echoed: AtomicBool,
     echoes: Lock<Echoes>,
 }
@@ -131,7 +131,13 @@ impl Broadcast {
     }
 
     /// Queues an event if the subscriber may want it. It runs none of the subscriber's code.
-    pub fn offer(&self, shared: &Shared, mut entry: Entry, name: Option<&str>) {
+    pub fn offer(
+        &self,
+        shared: &Shared,
+        mut entry: Entry,
+        name: Option<&str>,
+        ends_lock_wait: bool,
+    ) {
         let is_adopted = self.subscriptions.generation() != 0;
         // A subscriber that a goroutine has just installed is adopted at the next switch.
         if !is_adopted && default_subscriber().is_none() {
@@ -139,7 +145,7 @@ impl Broadcast {
         }
         let is_wanted = |fact| !is_adopted || publish::is_wanted(fact);
         let is_delivering = courier::is_delivering();
-        if is_delivering {
+        if is_delivering && !ends_lock_wait {
             // Published to the thread that runs the woken goroutine by the queue between them.
             self.has_echoed.store(true, Relaxed);
         }
@@ -149,7 +155,11 @@ impl Broadcast {
         }
 
         entry.time = shared.tracer.uptime(shared).as_nanos() as u64;
-        let is_echo = has_echoed && self.echoes.lock().follow(&entry, is_delivering);
+        let is_echo = has_echoed
+            && self
+                .echoes
+                .lock()
+                .follow(&entry, is_delivering, ends_lock_wait);
         let post = |item: Item| {
             if is_wanted(item.entry.fact) {
                 self.courier.post(Message::Event(item));
