@@ -4,12 +4,13 @@
 pub use crate::chan::plumbing::{Feed, fed_receiver};
 pub use crate::chan::select::{Case, Mode, select};
 pub use crate::goroutine::local::local_key;
-pub use crate::goroutine::{Cancellation, Defer, Spawner, on_thread_stack};
+pub use crate::goroutine::{Cancellation, Defer, Spawner, ThreadPin, on_thread_stack};
 pub use crate::record::{Site, WaitReason};
 pub use crate::sched::{
-    Caller, Wakeup, caller, can_spin, checkpoint, park, proc_index, random, switch_point,
+    Caller, Wakeup, caller, can_spin, checkpoint, park, proc_index, random, seat, switch_point,
     uninterrupted,
 };
+pub use crate::sys::fence::AsymmetricFence;
 pub use crate::time::{Alarm, Nanos, Scheduled, Trigger, schedule};
 
 /// The atomics and internal locks of all protocol code.

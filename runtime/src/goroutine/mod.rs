@@ -20,7 +20,7 @@ pub use macros::Defer;
 pub use scope::{Scope, ScopedJoinHandle, scope};
 pub use spawn::{Builder, Spawner, spawn};
 pub(crate) use spawn::{Spawn, spawn_on, spawn_outside};
-pub use thread::{OsThreadLock, blocking, lock_os_thread, on_thread_stack};
+pub use thread::{OsThreadLock, ThreadPin, blocking, lock_os_thread, on_thread_stack};
 
 use crate::record::{Record, YieldCause};
 use crate::runtime::Handle;

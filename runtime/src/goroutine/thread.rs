@@ -1,7 +1,9 @@
 //! A goroutine's dealings with its OS thread.
 
+use std::cell::Cell;
 use std::marker::PhantomData;
 use std::panic::{AssertUnwindSafe, Location, catch_unwind, resume_unwind};
+use std::ptr::NonNull;
 
 use super::{Id, try_id};
 use crate::sched::machine::{self, Machine};
@@ -52,6 +54,39 @@ impl Drop for OsThreadLock {
 fn change_locks(owner: Option<Id>, change: impl FnOnce(usize) -> usize) {
     if owner.is_some() && owner == try_id() {
         machine::if_worker(|machine| machine.thread_locks.update(change));
+    }
+}
+
+/// A cheaper [`OsThreadLock`], for one that stays on its goroutine's stack.
+#[derive(Debug)]
+pub struct ThreadPin(Option<NonNull<Cell<usize>>>);
+
+impl ThreadPin {
+    /// Keeps the caller on this thread until the pin is dropped. Never parks.
+    ///
+    /// Under `synctest` that is so anyway, and other goroutines go on using the thread.
+    ///
+    /// # Safety
+    /// The calling goroutine or thread must itself drop the pin, before it ends.
+    #[inline]
+    pub unsafe fn new() -> Self {
+        machine::with(|machine| {
+            let machine = machine.filter(|machine| machine.bubble.is_none());
+            Self(machine.map(|machine| {
+                machine.thread_locks.update(|locks| locks + 1);
+                NonNull::from(&machine.thread_locks)
+            }))
+        })
+    }
+}
+
+impl Drop for ThreadPin {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some(locks) = self.0 {
+            // SAFETY: the pin kept us on the thread of this machine, which outlives what it runs.
+            unsafe { locks.as_ref() }.update(|locks| locks - 1);
+        }
     }
 }
 

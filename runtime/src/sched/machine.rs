@@ -28,13 +28,15 @@ pub(crate) struct Machine {
     proc: RefCell<Option<Box<Proc>>>,
     /// The P that it holds, or last held.
     proc_id: Cell<ProcId>,
+    /// The seat of `proc`.
+    pub(super) seat: Cell<Option<usize>>,
     pub(super) spinning: Cell<bool>,
     /// It gave its P away in `blocking`.
     detached: Cell<bool>,
     /// The scheduler queued goroutines, and has yet to ask for help with them.
     pub(super) owes_notice: Cell<bool>,
     pub(crate) uninterrupted: Cell<bool>,
-    /// How many `lock_os_thread` guards the current goroutine has.
+    /// How many `lock_os_thread` guards and `ThreadPin`s the current goroutine has.
     pub(crate) thread_locks: Cell<usize>,
     pub(super) mailbox: Arc<Mailbox>,
     pub(crate) bubble: Option<Bubble>,
@@ -81,6 +83,7 @@ impl Machine {
             current: Cell::new(None),
             proc: RefCell::new(None),
             proc_id: Cell::new(ProcId::FIRST),
+            seat: Cell::new(None),
             spinning: Cell::new(false),
             detached: Cell::new(false),
             owes_notice: Cell::new(false),
@@ -154,10 +157,16 @@ impl Machine {
         proc.count(Counter::Slices);
         proc.view.set_holder(Some(self.thread));
         self.proc_id.set(proc.id);
+        self.hold(proc);
+    }
+
+    fn hold(&self, proc: Box<Proc>) {
+        self.seat.set(Some(proc.seat.number()));
         self.proc.replace(Some(proc));
     }
 
     pub(crate) fn uninstall(&self) -> Option<Box<Proc>> {
+        self.seat.set(None);
         self.proc.take()
     }
 
@@ -263,7 +272,7 @@ impl Machine {
             }
             Err(proc) => {
                 let evicted = proc.view.flags.has(Flag::Evicted);
-                self.proc.replace(Some(proc));
+                self.hold(proc);
                 if !evicted {
                     shared.monitor.warn_of_thread_limit(shared);
                 }

@@ -11,6 +11,7 @@ mod mailbox;
 mod park;
 pub(crate) mod proc;
 mod search;
+mod seat;
 mod threads;
 pub(crate) mod worker;
 
@@ -26,6 +27,7 @@ pub use park::{Wakeup, park};
 pub(crate) use park::{parked_threads, yield_with};
 use proc::{Counter, Proc, ProcSlot, ProcView};
 pub(crate) use proc::{GlobalQueue, ProcId};
+pub use seat::seat;
 use threads::Threads;
 
 use crate::monitor::MonitorLink;

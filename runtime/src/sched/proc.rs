@@ -18,6 +18,7 @@ use crossbeam_utils::CachePadded;
 
 use super::Shared;
 use super::attention::Flags;
+use super::seat::Seat;
 use crate::record::arena::RecordCache;
 use crate::record::{Goroutine, Record};
 use crate::shim::deque::{Injector, Steal, Stealer, Worker};
@@ -149,6 +150,7 @@ impl ProcView {
 
 pub(crate) struct Proc {
     pub(crate) id: ProcId,
+    pub(super) seat: Seat,
     pub(crate) view: Arc<ProcView>,
     queue: Worker<Goroutine>,
     /// No less than the queue's length, so that a push need not read what thieves write.
@@ -168,6 +170,7 @@ impl Proc {
         let queue = Worker::new_fifo();
         Box::new(Self {
             id,
+            seat: Seat::take(),
             view: Arc::new(ProcView {
                 stealer: queue.stealer(),
                 flags: Flags::default(),
