@@ -1,7 +1,8 @@
 //! A cache of reusable items.
 
-mod local;
+mod list;
 mod maker;
+mod private;
 mod stock;
 
 use std::fmt;
@@ -15,8 +16,9 @@ use self::stock::Stock;
 /// A cache of items that are costly to make and can be used again: Go's `sync.Pool`.
 ///
 /// Each P keeps items of its own and takes another's only when it has none, so goroutines on
-/// different Ps do not contend. One pool can serve plain threads and several runtimes. An item
-/// comes back as it was put: resetting it is up to the caller.
+/// different Ps do not contend. As in Go, each P has one item that no other can take. One pool can
+/// serve plain threads and several runtimes. An item comes back as it was put: resetting it is up
+/// to the caller.
 ///
 /// ```
 /// use gopark::sync::Pool;
@@ -37,7 +39,7 @@ use self::stock::Stock;
 /// items. An unused item survives one tick and is dropped at the second, so after one to two
 /// seconds. That happens in a goroutine of its own, or on a thread of its own if a plain thread
 /// started the timer. The timer does not hide a deadlock. If its runtime is dropped, the items
-/// stay until the next use of the pool starts it again. Dropping the pool drops its items.
+/// stay until one is next put or taken, which starts it again. Dropping the pool drops its items.
 ///
 /// Items move between threads, so they must be `Send`. They need not be `Sync`.
 ///
@@ -84,7 +86,7 @@ impl<T: Send + 'static> Pool<T> {
 
     /// Takes any item out of the pool, like Go's `Get` with no `New`. Never parks.
     ///
-    /// It may miss an item that is being moved just then.
+    /// It misses the item that each other P keeps to itself, and may miss one that is being moved.
     #[inline]
     #[track_caller]
     pub fn try_get(&self) -> Option<T> {
@@ -120,7 +122,8 @@ impl<T: Send + 'static> Pool<T> {
 impl<T> Drop for Pool<T> {
     fn drop(&mut self) {
         if let Some(stock) = self.stock.get() {
-            drop(stock.drain());
+            // SAFETY: only calls that borrow the pool put and take items.
+            drop(unsafe { stock.drain() });
         }
     }
 }

@@ -4,8 +4,8 @@
 //! there are items, so a pool that has gone idle wakes its runtime twice and then no more.
 //!
 //! No item is left with no tick to come. A `put` stores its item and then reads `armed`; a tick
-//! clears `armed` and then looks for items. All four are `SeqCst` or under a list's lock, so at
-//! least one side sees the other, and schedules the next tick.
+//! clears `armed` and then looks for items. A list's lock, or the fences around the private slots,
+//! let at least one side see the other, and schedule the next tick.
 
 use std::collections::VecDeque;
 use std::num::NonZero;
@@ -15,29 +15,26 @@ use std::{mem, thread};
 
 use crossbeam_utils::CachePadded;
 use gopark_runtime::plumbing::shim::{AtomicBool, Lock, Ordering};
-use gopark_runtime::plumbing::{Alarm, Nanos, Scheduled, Site, Spawner, Trigger, schedule};
+use gopark_runtime::plumbing::{Alarm, Nanos, Scheduled, Site, Spawner, Trigger, schedule, seat};
 
-use super::local::{List, Slot, home};
+use super::list::{List, thread_home};
+use super::private::PrivateSlots;
 
 /// The documentation of `Pool` states this.
 const AGEING_PERIOD: Duration = Duration::from_secs(1);
 
-/// A power of two, and twice the threads that can run at once, so that one that moves finds room.
-static LOCALS: LazyLock<usize> = LazyLock::new(|| {
+/// A power of two, and twice the threads that can run at once, so that few of them share a list.
+static LISTS: LazyLock<usize> = LazyLock::new(|| {
     let cores = thread::available_parallelism().map_or(1, NonZero::get);
     (2 * cores).next_power_of_two()
 });
 
-struct Local<T> {
-    private: Slot<T>,
-    shared: List<T>,
-}
-
 pub(super) struct Stock<T> {
-    locals: Box<[CachePadded<Local<T>>]>,
+    private: PrivateSlots<T>,
+    shared: Box<[CachePadded<List<T>>]>,
     /// Whether a tick is scheduled.
     armed: AtomicBool,
-    /// Its lock is held throughout a tick, and taken before any other list's.
+    /// Its lock is held while items are gathered, and taken before any other list's.
     victims: CachePadded<List<T>>,
     next_tick: Lock<Option<Scheduled>>,
 }
@@ -45,14 +42,9 @@ pub(super) struct Stock<T> {
 impl<T> Stock<T> {
     #[cold]
     pub(super) fn new() -> Arc<Self> {
-        let local = |_| {
-            CachePadded::new(Local {
-                private: Slot::new(),
-                shared: List::new(),
-            })
-        };
         Arc::new(Stock {
-            locals: (0..*LOCALS).map(local).collect(),
+            private: PrivateSlots::new(),
+            shared: (0..*LISTS).map(|_| CachePadded::new(List::new())).collect(),
             armed: AtomicBool::new(false),
             victims: CachePadded::new(List::new()),
             next_tick: Lock::new(None),
@@ -60,48 +52,63 @@ impl<T> Stock<T> {
     }
 
     /// Takes every item, so that the pool's owner drops them and not a tick that is under way.
-    pub(super) fn drain(&self) -> VecDeque<T> {
+    ///
+    /// # Safety
+    /// Every `put` and `take` must have returned.
+    pub(super) unsafe fn drain(&self) -> VecDeque<T> {
         self.victims.with(|victims| {
-            self.gather(victims);
+            self.gather_shared(victims);
+            // SAFETY: no owner is left, and the victims' lock keeps a tick out.
+            unsafe { self.private.gather(victims) };
             mem::take(victims)
         })
     }
 
-    /// Moves the Ps' items to `into`. Returns whether a slot was passed over for being in use.
-    fn gather(&self, into: &mut VecDeque<T>) -> bool {
-        let mut passed_over = false;
-        for local in &self.locals {
-            into.extend(local.shared.with(mem::take));
-            into.extend(local.private.take());
-            passed_over |= !local.private.is_empty();
+    /// Makes victims of all items. Returns the earlier victims, and whether any item is left.
+    fn age(&self) -> (VecDeque<T>, bool) {
+        // Before the lock is taken, since this can be slow.
+        let closed = self.private.close();
+        self.victims.with(|victims| {
+            let expired = mem::take(victims);
+            self.gather_shared(victims);
+            // SAFETY: the slots are closed, and the victims' lock keeps other gatherers out.
+            let passed_over = closed.is_some() && unsafe { self.private.gather(victims) };
+            (expired, passed_over || !victims.is_empty())
+        })
+    }
+
+    fn gather_shared(&self, into: &mut VecDeque<T>) {
+        for list in &self.shared {
+            into.extend(list.with(mem::take));
         }
-        passed_over
     }
 
-    #[inline]
-    fn local(&self, index: usize) -> &Local<T> {
-        &self.locals[index & (self.locals.len() - 1)]
+    fn list(&self, index: usize) -> &List<T> {
+        &self.shared[index & (self.shared.len() - 1)]
     }
 
-    fn take_elsewhere(&self, home: usize) -> Option<T> {
-        let others = || (1..self.locals.len()).map(|step| self.local(home.wrapping_add(step)));
-        let mut filled_slots = others().filter(|other| !other.private.is_empty());
-        (self.local(home).shared.take_newest())
-            .or_else(|| others().find_map(|other| other.shared.take_oldest()))
+    #[inline(never)]
+    fn take_shared(&self) -> Option<T> {
+        let home = seat().unwrap_or_else(thread_home);
+        let mut others = (1..self.shared.len()).map(|step| self.list(home.wrapping_add(step)));
+        (self.list(home).take_newest())
+            .or_else(|| others.find_map(List::take_oldest))
             .or_else(|| self.victims.take_newest())
-            // Last, since that P is about to want it; but a goroutine that moved here may have
-            // left it there.
-            .or_else(|| filled_slots.find_map(|other| other.private.take()))
+    }
+
+    #[inline(never)]
+    fn put_shared(&self, item: T) {
+        let home = seat().unwrap_or_else(thread_home);
+        self.list(home).with(|items| items.push_back(item));
     }
 }
 
 impl<T: Send + 'static> Stock<T> {
     #[inline]
     pub(super) fn take(self: &Arc<Self>, site: Site) -> Option<T> {
-        let home = home();
-        let item = match self.local(home).private.take() {
+        let item = match self.private.take() {
             Some(item) => item,
-            None => self.take_elsewhere(home)?,
+            None => self.take_shared()?,
         };
         self.keep_ageing(site);
         Some(item)
@@ -109,9 +116,8 @@ impl<T: Send + 'static> Stock<T> {
 
     #[inline]
     pub(super) fn put(self: &Arc<Self>, item: T, site: Site) {
-        let local = self.local(home());
-        if let Err(item) = local.private.put(item) {
-            local.shared.with(|items| items.push_back(item));
+        if let Err(item) = self.private.put(item) {
+            self.put_shared(item);
         }
         self.keep_ageing(site);
     }
@@ -157,11 +163,7 @@ impl<T: Send + 'static> Alarm for Tick<T> {
             return;
         };
         stock.armed.store(false, Ordering::SeqCst);
-        let (expired, items_remain) = stock.victims.with(|victims| {
-            let expired = mem::take(victims);
-            let passed_over = stock.gather(victims);
-            (expired, passed_over || !victims.is_empty())
-        });
+        let (expired, items_remain) = stock.age();
         if items_remain {
             stock.arm(|| self.spawner.clone(), self.site);
         }

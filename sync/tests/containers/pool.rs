@@ -174,14 +174,15 @@ fn ageing_hides_no_deadlock() {
 }
 
 #[test]
-fn items_put_by_one_thread_are_found_by_another() {
+fn another_thread_finds_all_items_but_the_private_one() {
     // The virtual clock keeps the items from ageing on a slow machine.
     on_virtual_clock(|| {
         let pool = Pool::<u32>::default();
         (0..10).for_each(|n| pool.put(n));
         let take_all = || HashSet::<u32>::from_iter(std::iter::from_fn(|| pool.try_get()));
         let found = thread::scope(|s| s.spawn(take_all).join().unwrap());
-        assert_eq!(found, HashSet::from_iter(0..10));
+        assert_eq!(found, HashSet::from_iter(1..10));
+        assert_eq!(pool.try_get(), Some(0));
     });
 }
 
@@ -220,5 +221,18 @@ fn no_item_is_shared_or_lost_among_runtimes_and_threads() {
         others.into_iter().for_each(|other| other.join().unwrap());
         drop(pool);
         wait_until(|| census.alive() == 0);
+    });
+}
+
+#[test]
+fn a_goroutine_that_gave_its_p_away_leaves_the_private_item_alone() {
+    run(1, || {
+        // On a slow machine a tick may make a victim of the item, which anyone can take.
+        let missed = (0..100).any(|_| {
+            let pool = Pool::<u32>::default();
+            pool.put(1);
+            gopark_runtime::blocking(|| pool.try_get()).is_none()
+        });
+        assert!(missed);
     });
 }

@@ -1,0 +1,194 @@
+//! Room for one item for each P, which it reaches with no atomic read-modify-write.
+//!
+//! A slot's *owner* is the thread that holds the seat of that number. The only other visitor is a
+//! *gatherer*, once a second, so the gatherer pays for keeping the two apart:
+//!
+//! | Owner | Gatherer |
+//! | --- | --- |
+//! | sets `busy` | raises `closers` |
+//! | light fence | heavy fence |
+//! | goes elsewhere if `closers` is raised | passes the slot over if it is `busy` |
+//!
+//! The fences let at least one see the other. Neither ever waits.
+
+use std::cell::UnsafeCell;
+use std::collections::VecDeque;
+use std::sync::OnceLock;
+
+use crossbeam_utils::CachePadded;
+use gopark_runtime::plumbing::shim::{AtomicBool, AtomicUsize, Ordering};
+use gopark_runtime::plumbing::{AsymmetricFence, seat};
+
+/// Each later chunk is twice as long as the one before.
+const FIRST_CHUNK: usize = 8;
+/// Room for half a million seats. Any beyond them use the shared lists.
+const CHUNKS: usize = 16;
+
+struct Slot<T> {
+    /// Written only by the owner.
+    busy: AtomicBool,
+    item: UnsafeCell<Option<T>>,
+}
+
+// SAFETY: the item is moved from thread to thread, and never shared.
+unsafe impl<T: Send> Sync for Slot<T> {}
+
+type Chunk<T> = Box<[CachePadded<Slot<T>>]>;
+
+pub(super) struct PrivateSlots<T> {
+    /// How many [`Closed`] there are.
+    closers: AtomicUsize,
+    fence: AsymmetricFence,
+    chunks: [OnceLock<Chunk<T>>; CHUNKS],
+}
+
+/// Keeps owners from starting a visit to their slots.
+pub(super) struct Closed<'a>(&'a AtomicUsize);
+
+impl Drop for Closed<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Ordering::Release);
+    }
+}
+
+impl<T> PrivateSlots<T> {
+    pub(super) fn new() -> Self {
+        PrivateSlots {
+            closers: AtomicUsize::new(0),
+            fence: AsymmetricFence::detect(),
+            chunks: [const { OnceLock::new() }; CHUNKS],
+        }
+    }
+
+    /// Gives the item back if the caller has no slot, or no room in it.
+    #[inline]
+    pub(super) fn put(&self, item: T) -> Result<(), T> {
+        let Some(slot) = self.begin_visit() else {
+            return Err(item);
+        };
+        // SAFETY: the cell is ours until `busy` is cleared.
+        let outcome = match unsafe { &mut *slot.item.get() } {
+            Some(_) => Err(item),
+            room => {
+                *room = Some(item);
+                Ok(())
+            }
+        };
+        slot.busy.store(false, Ordering::Release);
+        outcome
+    }
+
+    #[inline]
+    pub(super) fn take(&self) -> Option<T> {
+        let slot = self.begin_visit()?;
+        // SAFETY: the cell is ours until `busy` is cleared.
+        let item = unsafe { (*slot.item.get()).take() };
+        slot.busy.store(false, Ordering::Release);
+        item
+    }
+
+    /// Returns the caller's slot, marked busy. The caller must clear that before it parks.
+    #[inline]
+    fn begin_visit(&self) -> Option<&Slot<T>> {
+        let slot = self.slot(seat()?)?;
+        slot.busy.store(true, Ordering::Relaxed);
+        self.fence.light();
+        // Acquires what the last gatherer did before it dropped its `Closed`.
+        if self.closers.load(Ordering::Acquire) > 0 {
+            slot.busy.store(false, Ordering::Release);
+            return None;
+        }
+        Some(slot)
+    }
+
+    #[inline]
+    fn slot(&self, seat: usize) -> Option<&Slot<T>> {
+        match self.chunks[0].get().and_then(|first| first.get(seat)) {
+            Some(slot) => Some(slot),
+            None => self.find_or_make_slot(seat),
+        }
+    }
+
+    #[inline(never)]
+    fn find_or_make_slot(&self, seat: usize) -> Option<&Slot<T>> {
+        let number = (seat / FIRST_CHUNK + 1).ilog2() as usize;
+        let len = FIRST_CHUNK << number;
+        let empty = |_| {
+            CachePadded::new(Slot {
+                busy: AtomicBool::new(false),
+                item: UnsafeCell::new(None),
+            })
+        };
+        let chunk = (self.chunks.get(number)?).get_or_init(|| (0..len).map(empty).collect());
+        Some(&chunk[seat + FIRST_CHUNK - len])
+    }
+
+    /// `None` if the system refuses the fence. The items then stay with their owners.
+    pub(super) fn close(&self) -> Option<Closed<'_>> {
+        self.closers.fetch_add(1, Ordering::Relaxed);
+        let closed = Closed(&self.closers);
+        self.fence.heavy().ok().map(|()| closed)
+    }
+
+    /// Moves the items to `into`. Returns whether a slot was passed over for being in use.
+    ///
+    /// # Safety
+    /// Gatherers must take turns. The caller must hold a [`Closed`], unless no owner is left.
+    pub(super) unsafe fn gather(&self, into: &mut VecDeque<T>) -> bool {
+        let mut passed_over = false;
+        for slot in self.chunks.iter().filter_map(OnceLock::get).flatten() {
+            // Acquires the owner's last visit.
+            if slot.busy.load(Ordering::Acquire) {
+                passed_over = true;
+            } else {
+                // SAFETY: the owner is not visiting, and will find the slots closed if it tries.
+                into.extend(unsafe { (*slot.item.get()).take() });
+            }
+        }
+        passed_over
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashSet;
+    use std::{ptr, thread};
+
+    use super::*;
+
+    #[test]
+    fn every_seat_has_a_slot_of_its_own() {
+        let slots = PrivateSlots::<u8>::new();
+        let address = |seat| ptr::from_ref(slots.slot(seat).unwrap());
+        assert_eq!(HashSet::<_>::from_iter((0..1000).map(address)).len(), 1000);
+        assert!(slots.slot(FIRST_CHUNK << CHUNKS).is_none());
+    }
+
+    #[test]
+    fn a_gatherer_that_races_with_an_owner_neither_copies_nor_loses_an_item() {
+        gopark_testkit::run(1, || {
+            let (slots, done) = (PrivateSlots::<u64>::new(), AtomicBool::new(false));
+            let gather = || {
+                let mut items = VecDeque::new();
+                let _closed = slots.close().unwrap();
+                // SAFETY: the slots are closed, and one thread at a time calls this.
+                unsafe { slots.gather(&mut items) };
+                items.into_iter().sum::<u64>()
+            };
+            let (mut put, mut taken) = (0, 0);
+            let gathered = thread::scope(|s| {
+                let gatherer = s.spawn(|| {
+                    let sum = (0..20_000).map(|_| gather()).sum::<u64>();
+                    done.store(true, Ordering::Relaxed);
+                    sum
+                });
+                for item in (1..).take_while(|_| !done.load(Ordering::Relaxed)) {
+                    put += slots.put(item).map_or(0, |()| item);
+                    taken += slots.take().unwrap_or(0);
+                }
+                gatherer.join().unwrap()
+            });
+            assert_eq!(put, taken + gathered + gather());
+        });
+    }
+}
