@@ -1,11 +1,12 @@
 //! A goroutine's end meets its joiner: one wake-up, and one owner for the result.
 
 use std::pin::Pin;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll, Wake, Waker};
 
 use gopark_runtime::JoinHandle;
-use gopark_runtime::plumbing::model::{Rig, check, settle};
+use gopark_runtime::plumbing::model::{Rig, check, set_up, settle};
+use gopark_runtime::plumbing::shim::thread;
 
 use crate::support::{Plain, Tally, bounds, with};
 
@@ -21,14 +22,23 @@ fn a_thread_joins_a_goroutine() {
 #[test]
 fn a_goroutine_joins_one_that_ends_on_another_thread() {
     check(bounds(1, 1), || {
-        let (rig, joined) = (Rig::new(2), Tally::default());
-        let work = Plain::default();
-        let child = rig.spawn(with(&work, Plain::bump));
-        rig.spawn(with(&joined, move |joined| {
-            child.join().unwrap();
-            assert_eq!(work.get(), 1);
-            joined.bump();
-        }));
+        let (rig, joined, work) = (Rig::new(2), Tally::default(), Plain::default());
+        // The child holds its thread until its parent, on the other one, is about to join it.
+        let child_thread = Arc::new(OnceLock::new());
+        set_up(|| {
+            let child = rig.spawn(with(&(child_thread.clone(), work.clone()), |(me, work)| {
+                me.get_or_init(thread::current);
+                thread::park();
+                work.bump();
+            }));
+            settle();
+            rig.spawn(with(&joined, move |joined| {
+                child_thread.get().unwrap().unpark();
+                child.join().unwrap();
+                assert_eq!(work.get(), 1);
+                joined.bump();
+            }));
+        });
         assert_eq!(joined.settled(), 1);
     });
 }
