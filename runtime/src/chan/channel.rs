@@ -168,44 +168,70 @@ impl<T> Channel<T> {
         Ok(())
     }
 
-    #[inline(always)]
-    fn operate_or_wait(&self, direction: Direction, slot: &mut Option<T>, site: Site) {
-        sched::attention::checkpoint_at(site);
-        let Err(mut queues) = self.operate(direction, slot) else {
-            return;
+    /// Does the operation, or queues for it and returns with the lock held.
+    ///
+    /// # Safety
+    /// If it returns the guard, the caller must park with `wait` and release the lock afterwards.
+    #[inline]
+    unsafe fn operate_or_enlist<const SEND: bool>(
+        &self,
+        node: &Node,
+        wait: &Wait,
+        site: Site,
+    ) -> Option<Guard<'_, Queues>> {
+        let direction = if SEND {
+            Direction::Send
+        } else {
+            Direction::Recv
         };
+        sched::attention::checkpoint_at(site);
+        // SAFETY: `operate_or_wait` made the node from an `Option<T>`.
+        let mut queues = self
+            .operate(direction, unsafe { node.slot.cast().as_mut() })
+            .err()?;
+        // SAFETY: the caller stays parked until a partner has taken the node and woken it.
+        unsafe { self.core.enlist(&mut queues, direction, node, wait) };
+        Some(queues)
+    }
+
+    /// The switch is inlined into the user's function, and the rest need not be: see
+    /// [`sched::park`].
+    #[inline(always)]
+    fn operate_or_wait<const SEND: bool>(&self, slot: &mut Option<T>, site: Site) {
         let (node, wait) = (Node::new(slot), Wait::single());
-        let reason = match direction {
-            Direction::Send => WaitReason::ChanSend,
-            Direction::Recv => WaitReason::ChanReceive,
+        let reason = if SEND {
+            WaitReason::ChanSend
+        } else {
+            WaitReason::ChanReceive
         };
         let token = &raw const wait.wakeup;
-        // SAFETY: we stay parked until a partner has taken the node and woken us. The token is out
-        // of its reach until `commit` drops the guard, as its last act.
+        // SAFETY: we park if we were queued. The token is out of a partner's reach until `commit`
+        // drops the guard, as its last act.
         unsafe {
-            self.core.enlist(&mut queues, direction, &node, &wait);
-            sched::park(reason, site, move |wakeup| {
-                (*token).set(Some(wakeup));
-                drop(queues);
-            });
+            if let Some(queues) = self.operate_or_enlist::<SEND>(&node, &wait, site) {
+                sched::park(reason, site, move |wakeup| {
+                    (*token).set(Some(wakeup));
+                    drop(queues);
+                });
+            }
         }
     }
 
-    #[inline]
+    #[inline(always)]
     #[track_caller]
     pub(super) fn send(&self, value: T) {
         let mut slot = Some(value);
-        self.operate_or_wait(Direction::Send, &mut slot, Location::caller());
+        self.operate_or_wait::<true>(&mut slot, Location::caller());
         if slot.is_some() {
             drop(slot);
             send_on_closed();
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn recv(&self, site: Site) -> Option<T> {
         let mut slot = None;
-        self.operate_or_wait(Direction::Recv, &mut slot, site);
+        self.operate_or_wait::<false>(&mut slot, site);
         slot
     }
 

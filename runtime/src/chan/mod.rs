@@ -50,14 +50,14 @@ impl<T> Chan<T> {
     ///
     /// # Panics
     /// If the channel is closed, before or while it waits. The value is dropped.
-    #[inline]
+    #[inline(always)]
     #[track_caller]
     pub fn send(&self, value: T) {
         self.0.send(value);
     }
 
     /// Waits for a value. `None` means that the channel is closed and drained. May park.
-    #[inline]
+    #[inline(always)]
     #[track_caller]
     pub fn recv(&self) -> Option<T> {
         self.0.recv(std::panic::Location::caller())

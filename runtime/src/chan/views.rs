@@ -36,7 +36,7 @@ pub struct Sender<T>(pub(super) Chan<T>);
 
 impl<T> Sender<T> {
     /// As [`Chan::send`]. May park.
-    #[inline]
+    #[inline(always)]
     #[track_caller]
     pub fn send(&self, value: T) {
         self.0.send(value);
@@ -76,7 +76,7 @@ pub struct Receiver<T> {
     pub(super) feed: Option<Arc<dyn Feed>>,
 }
 
-#[inline]
+#[inline(always)]
 fn recv_fed<T>(chan: &Chan<T>, feed: Option<&dyn Feed>, site: Site) -> Option<T> {
     feed.inspect(|feed| feed.before_recv());
     let value = chan.0.recv(site);
@@ -86,7 +86,7 @@ fn recv_fed<T>(chan: &Chan<T>, feed: Option<&dyn Feed>, site: Site) -> Option<T>
 
 impl<T> Receiver<T> {
     /// As [`Chan::recv`]. May park.
-    #[inline]
+    #[inline(always)]
     #[track_caller]
     pub fn recv(&self) -> Option<T> {
         recv_fed(&self.chan, self.feed.as_deref(), Location::caller())
@@ -212,7 +212,7 @@ impl<'a, T> Iter<'a, T> {
 impl<T> Iterator for Iter<'_, T> {
     type Item = T;
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<T> {
         recv_fed(self.chan, self.feed, self.site)
     }
@@ -227,7 +227,7 @@ pub struct IntoIter<T> {
 impl<T> Iterator for IntoIter<T> {
     type Item = T;
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<T> {
         recv_fed(
             &self.receiver.chan,

@@ -86,6 +86,7 @@ fn new_chunk() -> Vec<Free> {
     let layout = std::alloc::Layout::new::<[Record; CHUNK_RECORDS]>();
     let chunk =
         Mapping::new(layout.size()).unwrap_or_else(|_| std::alloc::handle_alloc_error(layout));
+    chunk.populate();
     let free = records(&chunk).rev().map(Free).collect();
     CHUNKS.lock().push(Arc::new(chunk));
     free

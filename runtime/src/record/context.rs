@@ -37,7 +37,22 @@ pub(crate) enum Switch {
     Yield(YieldCause),
 }
 
+/// A [`Switch`] that is still on its goroutine's stack. Copying one whole would stall on the narrow
+/// stores that have only just made it.
+pub(crate) struct PendingSwitch(NonNull<Switch>);
+
+impl PendingSwitch {
+    /// # Safety
+    /// The goroutine must not have been queued or published since it suspended.
+    #[inline(always)]
+    pub(crate) unsafe fn get(&self) -> &Switch {
+        // SAFETY: it is in the frame of `suspend`, which has not gone on.
+        unsafe { self.0.as_ref() }
+    }
+}
+
 /// A closure on a suspended goroutine's stack, to be run on the scheduler's.
+#[derive(Clone, Copy)]
 pub(crate) struct Commit {
     closure: *mut (),
     call: unsafe fn(*mut (), Wakeup),
@@ -60,9 +75,11 @@ impl Commit {
         }
     }
 
+    /// # Safety
+    /// Of all copies, only one may be run.
     #[inline]
-    pub(crate) fn run(self, wakeup: Wakeup) {
-        // SAFETY: by the promise made to `new`.
+    pub(crate) unsafe fn run(self, wakeup: Wakeup) {
+        // SAFETY: by the promises made here and to `new`.
         unsafe { (self.call)(self.closure, wakeup) }
     }
 }
@@ -189,7 +206,7 @@ impl Goroutine {
     /// The caller must have passed a `SeqCst` fence since it took `self` from a queue: see
     /// [`Pinned::inspect`].
     #[inline(always)]
-    pub(crate) fn resume(&mut self) -> Result<Switch, Stack> {
+    pub(crate) fn resume(&mut self) -> Result<PendingSwitch, Stack> {
         while self.inspected.load(Acquire) {
             shim::thread::yield_now();
         }
@@ -198,8 +215,7 @@ impl Goroutine {
         // does not touch this field.
         let fiber = unsafe { &mut *self.own_context().fiber.get() };
         match fiber.as_mut().expect("a stack is attached").resume(None) {
-            // SAFETY: it points into the frame of `suspend`, which reads it no more.
-            CoroutineResult::Yield(switch) => Ok(unsafe { switch.expect("a switch").read() }),
+            CoroutineResult::Yield(switch) => Ok(PendingSwitch(switch.expect("a switch"))),
             CoroutineResult::Return(()) => Err(fiber.take().expect("it just ran").into_stack()),
         }
     }

@@ -22,7 +22,7 @@ use std::panic::Location;
 use std::ptr::{self, NonNull};
 
 use context::Context;
-pub(crate) use context::{Commit, Entry, Switch, YieldCause};
+pub(crate) use context::{Commit, Entry, PendingSwitch, Switch, YieldCause};
 pub(crate) use ending::{Claim, Joiner};
 pub(crate) use payload::Payload;
 pub(crate) use status::Status;

@@ -18,6 +18,9 @@ use crate::trace::{self, Event, Queue};
 /// `commit` runs on the same thread, once the caller has stopped. It typically stores the token in
 /// a wait node and releases the lock of the node's queue.
 ///
+/// The processor predicts returns from a stack of its own, which a switch leaves wrong. A function
+/// that parks and then returns costs two mispredictions, so hot callers are always inlined.
+///
 /// # Safety
 /// `commit` must neither panic nor park. From the moment that another thread can use the token,
 /// the caller may be running again, so `commit` must no longer touch the caller's stack.

@@ -10,7 +10,7 @@ use super::mailbox::{Mail, Mailbox, Woken};
 use super::proc::{Counter, Proc};
 use super::search::Search;
 use super::{Shared, Wakeup};
-use crate::record::{Goroutine, Status, Switch, YieldCause, arena};
+use crate::record::{Goroutine, PendingSwitch, Status, Switch, YieldCause, arena};
 use crate::stack::Stack;
 use crate::time::Nanos;
 use crate::trace::{self, Event, spans};
@@ -76,11 +76,28 @@ pub(crate) enum Next {
 
 /// Runs a goroutine until it parks, yields or ends.
 #[inline(always)]
-pub(crate) fn run(machine: &Machine, mut goroutine: Goroutine) -> Next {
+pub(crate) fn run(machine: &Machine, goroutine: Goroutine) -> Next {
+    if trace::is_watched(&machine.shared) {
+        run_watched(machine, goroutine)
+    } else {
+        run_as::<false>(machine, goroutine)
+    }
+}
+
+#[inline(never)]
+fn run_watched(machine: &Machine, goroutine: Goroutine) -> Next {
+    run_as::<true>(machine, goroutine)
+}
+
+/// With `WATCHED` false this has no hook for tracing, but for one check after the switch.
+#[inline(always)]
+fn run_as<const WATCHED: bool>(machine: &Machine, mut goroutine: Goroutine) -> Next {
     let shared = &*machine.shared;
-    trace::emit(shared, || Event::Run {
-        goroutine: &goroutine,
-    });
+    if WATCHED {
+        trace::emit(shared, || Event::Run {
+            goroutine: &goroutine,
+        });
+    }
     if goroutine.is_new() {
         let size = goroutine.stack_size(shared.config.stack_size);
         let stack = machine.proc().stacks.take(size, &shared.stacks);
@@ -93,7 +110,7 @@ pub(crate) fn run(machine: &Machine, mut goroutine: Goroutine) -> Next {
         }
     }
 
-    if spans::in_use() {
+    if WATCHED && spans::in_use() {
         spans::enter(machine, &goroutine);
     }
     machine.current.set(Some(NonNull::from(&*goroutine)));
@@ -105,44 +122,65 @@ pub(crate) fn run(machine: &Machine, mut goroutine: Goroutine) -> Next {
     };
 
     let locked = machine.thread_locks.get() > 0 || std::thread::panicking();
-    if spans::in_use() {
-        return spans::leave(machine, goroutine, locked, |goroutine, locked| {
-            release(machine, goroutine, switch, locked)
-        });
+    if WATCHED || trace::is_watched(shared) {
+        return release_watched(machine, goroutine, switch, locked);
     }
     release(machine, goroutine, switch, locked)
 }
 
+#[inline(never)]
+fn release_watched(
+    machine: &Machine,
+    goroutine: Goroutine,
+    switch: PendingSwitch,
+    locked: bool,
+) -> Next {
+    let tell_and_release = |goroutine: Goroutine, locked| {
+        // SAFETY: we still hold the goroutine.
+        trace::emit(&machine.shared, || match *unsafe { switch.get() } {
+            Switch::Park(reason, _) => Event::Park {
+                goroutine: &goroutine,
+                reason,
+            },
+            Switch::Yield(cause) => Event::Yield {
+                goroutine: &goroutine,
+                cause,
+            },
+        });
+        release(machine, goroutine, switch, locked)
+    };
+    if spans::in_use() {
+        spans::leave(machine, goroutine, locked, tell_and_release)
+    } else {
+        tell_and_release(goroutine, locked)
+    }
+}
+
 /// Parks or queues a goroutine that has suspended.
 #[inline(always)]
-fn release(machine: &Machine, goroutine: Goroutine, switch: Switch, locked: bool) -> Next {
+fn release(machine: &Machine, goroutine: Goroutine, switch: PendingSwitch, locked: bool) -> Next {
     let shared = &*machine.shared;
     let next = if locked {
         lock_to_thread(machine, &goroutine)
     } else {
         Next::Any
     };
-    match switch {
+    // SAFETY: we still hold the goroutine.
+    match *unsafe { switch.get() } {
         Switch::Park(reason, commit) => {
-            trace::emit(shared, || Event::Park {
-                goroutine: &goroutine,
-                reason,
-            });
             goroutine.mark_waiting(reason, shared.coarse_now());
-            commit.run(Wakeup::new(goroutine));
+            // SAFETY: this uses up the goroutine, so it happens once for each switch.
+            unsafe { commit.run(Wakeup::new(goroutine)) };
         }
         Switch::Yield(cause) => requeue(machine, goroutine, cause),
     }
     next
 }
 
-#[inline]
+#[inline(always)]
 fn requeue(machine: &Machine, goroutine: Goroutine, cause: YieldCause) {
     let shared = &*machine.shared;
-    trace::emit(shared, || Event::Yield {
-        goroutine: &goroutine,
-        cause,
-    });
+
     goroutine.mark_yielded();
     if cause == YieldCause::Preempted {
         machine.count(Counter::Preemptions);

@@ -53,7 +53,7 @@ impl<T> Lock<T> {
     /// Backing off lets the holder's core keep the cache line for a run of operations.
     #[cold]
     fn lock_contended(&self) -> Guard<'_, T> {
-        for round in 3..8 {
+        for round in 5..9 {
             for _ in 0..1 << round {
                 spin_loop();
             }

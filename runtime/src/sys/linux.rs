@@ -13,6 +13,7 @@ pub(super) const LAZY_MAP_FLAGS: libc::c_int = libc::MAP_NORESERVE | libc::MAP_S
 
 /// Since Linux 5.14.
 const MADV_POPULATE_READ: libc::c_int = 22;
+const MADV_POPULATE_WRITE: libc::c_int = 23;
 /// Since Linux 6.13.
 const MADV_GUARD_INSTALL: libc::c_int = 102;
 /// Stands for the caller where a pidfd is expected, since Linux 6.15.
@@ -22,6 +23,11 @@ const PIDFD_SELF: libc::c_int = -10_000;
 pub(super) fn forbid_huge_pages(mapping: &Mapping) {
     // SAFETY: this advice changes no contents. It fails only on kernels with no huge pages.
     unsafe { libc::madvise(mapping.at(0), mapping.len(), libc::MADV_NOHUGEPAGE) };
+}
+
+pub(super) fn populate(mapping: &Mapping) {
+    // SAFETY: this advice changes no contents. If it fails, the pages fault in as usual.
+    unsafe { libc::madvise(mapping.at(0), mapping.len(), MADV_POPULATE_WRITE) };
 }
 
 pub(super) fn mark_guards(

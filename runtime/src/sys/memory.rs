@@ -66,6 +66,11 @@ impl Mapping {
         ptr::with_exposed_provenance_mut(self.start + offset)
     }
 
+    /// Has every page take its memory now, which is cheaper than a fault for each.
+    pub(crate) fn populate(&self) {
+        os::populate(self);
+    }
+
     /// Makes the page at each offset fault, without splitting the mapping.
     pub(crate) fn mark_guards(&mut self, offsets: impl Iterator<Item = usize>) -> io::Result<()> {
         os::mark_guards(self, offsets)

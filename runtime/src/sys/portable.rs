@@ -10,6 +10,8 @@ pub(super) const LAZY_MAP_FLAGS: libc::c_int = 0;
 
 pub(super) fn forbid_huge_pages(_: &Mapping) {}
 
+pub(super) fn populate(_: &Mapping) {}
+
 pub(super) fn mark_guards(_: &mut Mapping, _: impl Iterator<Item = usize>) -> io::Result<()> {
     Err(io::ErrorKind::Unsupported.into())
 }

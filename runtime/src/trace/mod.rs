@@ -109,6 +109,12 @@ fn await_exits(shared: &Shared) {
     }
 }
 
+/// Whether any hook has work to do. It is one branch.
+#[inline(always)]
+pub(crate) fn is_watched(shared: &Shared) -> bool {
+    COMPILED_IN && (shared.tracer.sessions.is_recording() | spans::in_use())
+}
+
 /// Reports an event, if anyone listens. It runs no code of the user's or of a subscriber's, and
 /// waits for nothing that does, so a park's is emitted while its queue is still locked.
 #[inline(always)]
