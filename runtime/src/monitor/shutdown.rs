@@ -112,6 +112,7 @@ pub(super) fn carry_out<'a>(shared: &'a Arc<Shared>, mut relief: Relief<'a>, mut
         .into_iter()
         .for_each(|mut proc| proc.flush_caches(shared));
     finish(shared);
+    arena::trim();
     shared.monitor.report(Progress::Complete);
 }
 
@@ -132,7 +133,10 @@ pub(crate) fn finish(shared: &Arc<Shared>) -> bool {
     }
     shared.tracer.shut_down(shared);
     shared.stacks.release_all();
-    arena::trim();
+    // After a bubble, the next seed is about to want the same records.
+    if arena::has_surplus() {
+        arena::trim();
+    }
     any_left
 }
 

@@ -23,6 +23,13 @@ pub(crate) fn is_wanted() -> bool {
     WANTED.load(Relaxed) != 0
 }
 
+/// Whether the caller could be in a bubble. `--cfg gopark_no_synctest` compiles the hooks that
+/// only bubbles need out, to measure what they cost.
+#[inline]
+pub(crate) fn may_be_simulated() -> bool {
+    !cfg!(gopark_no_synctest) && is_wanted()
+}
+
 #[derive(Clone, Copy, Debug)]
 #[repr(u32)]
 pub(crate) enum Flag {
@@ -86,7 +93,7 @@ pub(crate) fn checkpoint_at(site: Site) {
 #[inline]
 #[track_caller]
 pub fn switch_point() {
-    if is_wanted() {
+    if may_be_simulated() {
         attend(Point::NeverParks, Location::caller());
     }
 }

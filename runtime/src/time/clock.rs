@@ -73,7 +73,7 @@ impl Nanos {
 /// The time of the caller's `synctest` bubble, if it is in one.
 #[inline]
 pub(super) fn virtual_now() -> Option<Nanos> {
-    if !sched::attention::is_wanted() {
+    if !sched::attention::may_be_simulated() {
         return None;
     }
     machine::with(|machine| {
