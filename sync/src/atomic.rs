@@ -44,7 +44,7 @@ const NEVER_EMPTY: &str = "a Value is never empty";
 impl<T> Value<T> {
     /// Makes a `Value` that holds `value`. Never parks.
     pub fn new(value: Arc<T>) -> Self {
-        Value(Published::new(Some(value), ()))
+        Value(Published::new(Some(value)))
     }
 
     /// Returns the current value. Never parks, unless dropping a replaced `T` does.

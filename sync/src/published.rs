@@ -22,11 +22,11 @@ use std::sync::Arc;
 use arc_swap::{ArcSwapOption, Guard};
 use gopark_runtime::plumbing::shim::{self, Lock};
 
-/// An `Option<Arc<T>>`, beside a state `S` that only writers see.
-pub(crate) struct Published<T, S = ()> {
+/// An `Option<Arc<T>>`.
+pub(crate) struct Published<T> {
     /// Never dropped: see [`Published::take`].
     current: ManuallyDrop<ArcSwapOption<T>>,
-    turn: Lock<S>,
+    turn: Lock<()>,
 }
 
 /// Keeps what a reader saw alive. It must not be forgotten.
@@ -38,16 +38,16 @@ const _: () = {
 };
 
 /// A writer's turn. It holds an internal lock: run no user's code, `Drop` included, meanwhile.
-pub(crate) struct Writer<'a, T, S> {
-    published: &'a Published<T, S>,
-    pub(crate) state: shim::Guard<'a, S>,
+pub(crate) struct Writer<'a, T> {
+    published: &'a Published<T>,
+    _turn: shim::Guard<'a, ()>,
 }
 
-impl<T, S> Published<T, S> {
-    pub(crate) fn new(value: Option<Arc<T>>, state: S) -> Self {
+impl<T> Published<T> {
+    pub(crate) fn new(value: Option<Arc<T>>) -> Self {
         Published {
             current: ManuallyDrop::new(ArcSwapOption::new(value)),
-            turn: Lock::new(state),
+            turn: Lock::new(()),
         }
     }
 
@@ -57,10 +57,10 @@ impl<T, S> Published<T, S> {
         Lease(self.current.load(), PhantomData)
     }
 
-    pub(crate) fn write(&self) -> Writer<'_, T, S> {
+    pub(crate) fn write(&self) -> Writer<'_, T> {
         Writer {
             published: self,
-            state: self.turn.lock(),
+            _turn: self.turn.lock(),
         }
     }
 
@@ -76,7 +76,7 @@ impl<T, S> Published<T, S> {
     }
 }
 
-impl<T, S> Drop for Published<T, S> {
+impl<T> Drop for Published<T> {
     fn drop(&mut self) {
         self.take();
     }
@@ -94,7 +94,7 @@ impl<T> Lease<'_, T> {
     }
 }
 
-impl<T, S> Writer<'_, T, S> {
+impl<T> Writer<'_, T> {
     /// Whether the current value is `value` itself, not merely equal to it.
     pub(crate) fn holds(&self, value: &T) -> bool {
         let current = self.published.read();

@@ -1,6 +1,8 @@
 //! A concurrent map: hashing, the choice of shard, and the public methods.
 
 mod entry;
+mod link;
+mod reclaim;
 mod shard;
 
 use std::borrow::Borrow;
@@ -12,8 +14,9 @@ use foldhash::SharedSeed;
 use foldhash::fast::FoldHasher;
 use gopark_runtime::plumbing::{checkpoint, random};
 
-use self::entry::IfPresent;
-use self::shard::Shard;
+use self::link::{Link, Unlinked};
+use self::reclaim::Reclaimer;
+use self::shard::{Shard, Snapshot};
 
 /// The same on every machine, so that a seed replays the same order of iteration anywhere.
 const SHARDS: usize = 32;
@@ -22,8 +25,6 @@ const SHARDS: usize = 32;
 ///
 /// Loading a key that has been there for a while takes no lock and writes to no shared memory.
 /// Every method but [`range`](Self::range) and [`iter`](Self::iter) takes effect atomically.
-/// Replacing or deleting a value takes longer the more threads there are, so for keys that are
-/// written about as often as they are read, a `Mutex` around a `HashMap` can be faster.
 /// Values are returned as clones, so put a large or mutable one in an `Arc`.
 ///
 /// ```
@@ -42,9 +43,22 @@ const SHARDS: usize = 32;
 /// Their `Hash`, `Eq`, `Clone` and `Drop` may park or panic. All but a key's `Eq` and `Borrow`
 /// may also use the map.
 ///
-/// A value that is replaced or deleted is dropped by the call that did so or, if others are
-/// reading it just then, by the last of them. A deleted *key* may be kept until more keys have
-/// been added and looked up, or the map is cleared.
+/// A goroutine that parks in `Eq` or `Clone` keeps its thread meanwhile, as under
+/// `lock_os_thread`, and that thread counts towards the runtime's `max_threads`.
+///
+/// # When they are dropped
+///
+/// Each is dropped once, with the map at the latest. Readers take no lock, so a value that is
+/// replaced or deleted may not be dropped at once. Each thread that writes to the map collects up
+/// to 128 such values, or 1,024 if they have no destructor. They are dropped together, by some
+/// call on the map, once the reads that were under way have ended: a read that is parked in `Eq`
+/// or `Clone` holds all of them up. If a `Drop` panics, so does that call, after dropping the rest.
+///
+/// So **close a connection or a file when you delete it**, as in Go, rather than leave that to
+/// its `Drop`. A deleted *key* may be kept until more keys have been added and looked up, or the
+/// map is cleared.
+///
+/// # Hashing and sharing
 ///
 /// Keys are hashed with foldhash under a random seed for each map. That defeats prepared
 /// collisions, but not an attacker who can study one map's timing or order at length.
@@ -68,8 +82,12 @@ pub struct Map<K, V> {
 struct Shards<K, V> {
     seed: u64,
     shared_seed: SharedSeed,
+    reclaimer: Reclaimer,
     all: [Shard<K, V>; SHARDS],
 }
+
+/// A key's shard, the map's reclaimer, and the key's hash.
+type Place<'a, K, V> = (&'a Shard<K, V>, &'a Reclaimer, u64);
 
 impl<K, V> Shards<K, V> {
     #[cold]
@@ -77,17 +95,22 @@ impl<K, V> Shards<K, V> {
         Box::new(Shards {
             seed: random(),
             shared_seed: SharedSeed::from_u64(random()),
+            reclaimer: Reclaimer::for_values::<V>(),
             all: std::array::from_fn(|_| Shard::new()),
         })
     }
 
     #[inline]
-    fn locate<Q: Hash + ?Sized>(&self, key: &Q) -> (&Shard<K, V>, u64) {
+    fn locate<Q: Hash + ?Sized>(&self, key: &Q) -> Place<'_, K, V> {
         let mut hasher = FoldHasher::with_seed(self.seed, &self.shared_seed);
         key.hash(&mut hasher);
         let hash = hasher.finish();
         // The tables use the lowest bits and the top seven.
-        (&self.all[(hash >> 48) as usize % SHARDS], hash)
+        (
+            &self.all[(hash >> 48) as usize % SHARDS],
+            &self.reclaimer,
+            hash,
+        )
     }
 }
 
@@ -118,12 +141,16 @@ impl<K, V> Map<K, V> {
     #[track_caller]
     pub fn range(&self, mut visit: impl FnMut(&K, &V) -> bool) {
         checkpoint();
-        for shard in self.all_shards() {
-            let Some(snapshot) = shard.complete_snapshot() else {
+        let Some(shards) = self.shards.get() else {
+            return;
+        };
+        let reclaimer = &shards.reclaimer;
+        for shard in &shards.all {
+            let Some(snapshot) = shard.complete_snapshot(reclaimer) else {
                 continue;
             };
-            for entry in &snapshot.entries {
-                if let Some(value) = entry.read().into_arc()
+            for entry in snapshot.entries.iter() {
+                if let Some(value) = entry.value.share(reclaimer)
                     && !visit(&entry.key, &value)
                 {
                     return;
@@ -139,25 +166,33 @@ impl<K, V> Map<K, V> {
         K: Clone,
         V: Clone,
     {
-        self.all_shards()
-            .iter()
-            .filter_map(Shard::complete_snapshot)
-            .flat_map(|snapshot| Vec::from_iter(snapshot.entries.iter().cloned()))
-            .filter_map(|entry| {
-                let value = entry.read().get()?.clone();
-                Some((entry.key.clone(), value))
+        self.snapshots().flat_map(|(snapshot, reclaimer)| {
+            let entries = Vec::from_iter(snapshot.entries.iter().cloned());
+            entries.into_iter().filter_map(|entry| {
+                let value = entry.value.share(reclaimer)?;
+                let pair = (entry.key.clone(), V::clone(&value));
+                drop((value, entry));
+                Some(pair)
             })
+        })
     }
 
     /// Deletes every key. May park.
     #[track_caller]
     pub fn clear(&self) {
         checkpoint();
-        Shard::clear_all(self.all_shards());
+        if let Some(shards) = self.shards.get() {
+            Shard::clear_all(&shards.all, &shards.reclaimer);
+        }
     }
 
-    fn all_shards(&self) -> &[Shard<K, V>] {
-        self.shards.get().map_or(&[], |shards| &shards.all)
+    /// Takes each shard's complete snapshot only when it is reached. That may park.
+    fn snapshots(&self) -> impl Iterator<Item = (Arc<Snapshot<K, V>>, &Reclaimer)> {
+        self.shards.get().into_iter().flat_map(|shards| {
+            let reclaimer = &shards.reclaimer;
+            (shards.all.iter())
+                .filter_map(move |shard| Some((shard.complete_snapshot(reclaimer)?, reclaimer)))
+        })
     }
 }
 
@@ -170,8 +205,10 @@ impl<K: Hash + Eq, V> Map<K, V> {
         K: Borrow<Q>,
         V: Clone,
     {
-        let (shard, hash) = self.enter(key)?;
-        shard.with_entry(hash, key, |entry| entry.read().get().cloned())
+        let (shard, reclaimer, hash) = self.enter(key)?;
+        shard.with_entry(reclaimer, hash, key, |entry, guard| {
+            entry.value.get(guard).cloned()
+        })
     }
 
     /// Returns whether the key has a value. May park.
@@ -180,17 +217,16 @@ impl<K: Hash + Eq, V> Map<K, V> {
     where
         K: Borrow<Q>,
     {
-        let Some((shard, hash)) = self.enter(key) else {
+        let Some((shard, reclaimer, hash)) = self.enter(key) else {
             return false;
         };
-        shard.with_entry(hash, key, |entry| Some(entry.read().get().is_some())) == Some(true)
+        shard.with_entry(reclaimer, hash, key, |entry, _| Some(entry.value.is_full())) == Some(true)
     }
 
     /// Sets the key's value. May park.
     #[track_caller]
     pub fn store(&self, key: K, value: V) {
-        let (shard, hash) = self.enter_to_store(&key);
-        shard.put(hash, key, &Arc::new(value), IfPresent::Replace);
+        self.replace(key, value);
     }
 
     /// Sets the key's value, and returns the one that it had. May park.
@@ -199,9 +235,7 @@ impl<K: Hash + Eq, V> Map<K, V> {
     where
         V: Clone,
     {
-        let (shard, hash) = self.enter_to_store(&key);
-        let old = shard.put(hash, key, &Arc::new(value), IfPresent::Replace);
-        old.map(Arc::unwrap_or_clone)
+        self.replace(key, value).map(Unlinked::into_value)
     }
 
     /// Returns the key's value and `true`, or else stores `value` and returns it and `false`.
@@ -211,15 +245,19 @@ impl<K: Hash + Eq, V> Map<K, V> {
     where
         V: Clone,
     {
-        let (shard, hash) = self.enter_to_store(&key);
-        if let Some(present) = shard.load_settled(hash, &key) {
+        let (shard, reclaimer, hash) = self.enter_to_store(&key);
+        if let Some(present) = shard.load_settled(reclaimer, hash, &key) {
+            drop((key, value));
             return (present, true);
         }
         let value = Arc::new(value);
-        match shard.put(hash, key, &value, IfPresent::Keep) {
-            Some(present) => (Arc::unwrap_or_clone(present), true),
-            None => (Arc::unwrap_or_clone(value), false),
-        }
+        let present = shard.put(reclaimer, hash, key, value.clone(), Link::fill);
+        let loaded = present.is_some();
+        let actual = present.unwrap_or_else(|| value.clone());
+        drop(value);
+        let copy = V::clone(&actual);
+        drop(actual);
+        (copy, loaded)
     }
 
     /// Deletes the key. May park.
@@ -228,8 +266,8 @@ impl<K: Hash + Eq, V> Map<K, V> {
     where
         K: Borrow<Q>,
     {
-        if let Some((shard, hash)) = self.enter(key) {
-            shard.take(hash, key);
+        if let Some((shard, reclaimer, hash)) = self.enter(key) {
+            shard.take(reclaimer, hash, key);
         }
     }
 
@@ -240,8 +278,8 @@ impl<K: Hash + Eq, V> Map<K, V> {
         K: Borrow<Q>,
         V: Clone,
     {
-        let (shard, hash) = self.enter(key)?;
-        shard.take(hash, key).map(Arc::unwrap_or_clone)
+        let (shard, reclaimer, hash) = self.enter(key)?;
+        shard.take(reclaimer, hash, key).map(Unlinked::into_value)
     }
 
     /// Sets the key's value to `new` if it has one that equals `old`, and returns whether it did.
@@ -271,23 +309,35 @@ impl<K: Hash + Eq, V> Map<K, V> {
         K: Borrow<Q>,
         V: PartialEq,
     {
-        let Some((shard, hash)) = self.enter(key) else {
+        let Some((shard, reclaimer, hash)) = self.enter(key) else {
             return false;
         };
-        shard.with_entry(hash, key, |entry| Some(entry.replace_if_equal(old, new))) == Some(true)
+        let mut new = new.map(Arc::new);
+        let replaced = shard.with_entry(reclaimer, hash, key, |entry, guard| {
+            entry.replace_if_equal(old, &mut new, guard, reclaimer)
+        });
+        replaced.is_some()
+    }
+
+    #[track_caller]
+    fn replace(&self, key: K, value: V) -> Option<Unlinked<'_, V>> {
+        let (shard, reclaimer, hash) = self.enter_to_store(&key);
+        shard.put(reclaimer, hash, key, Arc::new(value), |link, new, _| {
+            link.replace(new, reclaimer)
+        })
     }
 
     /// Begins a call on one key. `None` if nothing was ever stored.
     #[inline]
     #[track_caller]
-    fn enter<Q: Hash + ?Sized>(&self, key: &Q) -> Option<(&Shard<K, V>, u64)> {
+    fn enter<Q: Hash + ?Sized>(&self, key: &Q) -> Option<Place<'_, K, V>> {
         checkpoint();
         Some(self.shards.get()?.locate(key))
     }
 
     #[inline]
     #[track_caller]
-    fn enter_to_store(&self, key: &K) -> (&Shard<K, V>, u64) {
+    fn enter_to_store(&self, key: &K) -> Place<'_, K, V> {
         checkpoint();
         self.shards.get_or_init(Shards::new).locate(key)
     }

@@ -12,22 +12,24 @@
 //!
 //! The only user's code that runs under the mutex is the comparison of keys, before anything is
 //! changed. Keys and values are dropped after it is unlocked, so their `Drop` may use the map.
+//! No guard is held while waiting for it.
+//!
+//! Whatever may run a user's `Drop` is dropped by hand before a result is returned: Rust leaks a
+//! result if a destructor panics on the way out.
 
 use std::borrow::Borrow;
 use std::sync::Arc;
 
 use gopark_runtime::plumbing::shim::{AtomicBool, Ordering};
-use hashbrown::HashTable;
 
-use super::entry::{Entry, Expunged, IfPresent};
+use super::entry::{Entry, Table};
+use super::link::{Link, Refused, Unlinked};
+use super::reclaim::{Guard, Reclaimer};
 use crate::Mutex;
-use crate::published::Published;
 
 /// A promotion has a fixed cost too. Without this floor, a small shard whose keys come and go
 /// would be promoted at every look-up.
 const MIN_MISSES: usize = 32;
-
-type Table<K, V> = HashTable<Arc<Entry<K, V>>>;
 
 pub(super) struct Snapshot<K, V> {
     pub(super) entries: Table<K, V>,
@@ -39,8 +41,8 @@ pub(super) struct Snapshot<K, V> {
 #[repr(C, align(64))]
 pub(super) struct Shard<K, V> {
     locked: Mutex<Locked<K, V>>,
-    /// `None` until the first key arrives.
-    snapshot: Line<Published<Snapshot<K, V>>>,
+    /// Empty until the first key arrives.
+    snapshot: Line<Link<Snapshot<K, V>>>,
 }
 
 #[repr(align(64))]
@@ -55,7 +57,15 @@ struct Locked<K, V> {
 }
 
 /// A snapshot that has been replaced, to be dropped once the mutex is unlocked.
-type Retired<K, V> = Option<Arc<Snapshot<K, V>>>;
+type Replaced<'r, K, V> = Option<Unlinked<'r, Snapshot<K, V>>>;
+
+/// A snapshot can be large, so it does not wait for a batch of garbage to fill.
+fn discard<K, V>(replaced: Replaced<'_, K, V>, reclaimer: &Reclaimer) {
+    if let Some(snapshot) = replaced {
+        drop(snapshot);
+        reclaimer.flush();
+    }
+}
 
 /// What a snapshot alone can tell about a key.
 enum Probe<'a, K, V> {
@@ -73,15 +83,11 @@ fn probe<'a, K: Borrow<Q>, V, Q: Eq + ?Sized>(
     let Some(snapshot) = snapshot else {
         return Probe::Absent;
     };
-    match snapshot.entries.find(hash, |entry| entry.is_for(hash, key)) {
+    match snapshot.entries.find(hash, key) {
         Some(entry) => Probe::Found(entry),
         None if snapshot.is_amended() => Probe::MaybeDirty,
         None => Probe::Absent,
     }
-}
-
-fn insert<K, V>(table: &mut Table<K, V>, entry: Arc<Entry<K, V>>) {
-    table.insert_unique(entry.hash, entry, |entry| entry.hash);
 }
 
 impl<K, V> Snapshot<K, V> {
@@ -96,8 +102,10 @@ impl<K, V> Snapshot<K, V> {
     /// how their keys are freed at the next promotion.
     fn amend(&self) -> Table<K, V> {
         let mut dirty = Table::with_capacity(self.entries.len() + 1);
-        for entry in self.entries.iter().filter(|entry| !entry.expunge()) {
-            insert(&mut dirty, entry.clone());
+        for entry in self.entries.iter() {
+            if !entry.value.seal_if_empty() {
+                dirty.insert(entry.clone());
+            }
         }
         self.amended.store(true, Ordering::SeqCst);
         dirty
@@ -112,7 +120,7 @@ impl<K, V> Shard<K, V> {
                 dirty: None,
                 misses: 0,
             }),
-            snapshot: Line(Published::new(None, ())),
+            snapshot: Line(Link::new(None)),
         }
     }
 
@@ -121,27 +129,41 @@ impl<K, V> Shard<K, V> {
     #[track_caller]
     pub(super) fn with_entry<Q: Eq + ?Sized, R>(
         &self,
+        reclaimer: &Reclaimer,
         hash: u64,
         key: &Q,
-        f: impl FnOnce(&Entry<K, V>) -> Option<R>,
+        f: impl FnOnce(&Entry<K, V>, &Guard<'_>) -> Option<R>,
     ) -> Option<R>
     where
         K: Borrow<Q>,
     {
-        let snapshot = self.snapshot.0.read();
-        match probe(snapshot.get(), hash, key) {
-            Probe::Found(entry) => f(entry),
-            Probe::Absent => None,
-            Probe::MaybeDirty => {
-                drop(snapshot);
-                f(&*self.find_locked(hash, key)?)
+        let result;
+        {
+            let guard = reclaimer.enter();
+            match probe(self.snapshot.0.get(&guard), hash, key) {
+                Probe::Found(entry) => {
+                    result = f(entry, &guard);
+                    drop(guard);
+                    return result;
+                }
+                Probe::Absent => return None,
+                Probe::MaybeDirty => {}
             }
         }
+        let entry = self.find_locked(reclaimer, hash, key)?;
+        result = f(&entry, &reclaimer.enter());
+        drop(entry);
+        result
     }
 
     #[cold]
     #[track_caller]
-    fn find_locked<Q: Eq + ?Sized>(&self, hash: u64, key: &Q) -> Option<Arc<Entry<K, V>>>
+    fn find_locked<Q: Eq + ?Sized>(
+        &self,
+        reclaimer: &Reclaimer,
+        hash: u64,
+        key: &Q,
+    ) -> Option<Arc<Entry<K, V>>>
     where
         K: Borrow<Q>,
     {
@@ -151,110 +173,155 @@ impl<K, V> Shard<K, V> {
             Some(dirty) => dirty,
             None => &locked.snapshot.as_ref()?.entries,
         };
-        let entry = table.find(hash, |entry| entry.is_for(hash, key)).cloned();
-        let _retired = self.count_miss(&mut locked);
+        let entry = table.find(hash, key).cloned();
+        let replaced = self.count_miss(reclaimer, &mut locked);
         drop(locked);
+        discard(replaced, reclaimer);
         entry
     }
 
     /// Returns the key's value if that takes no lock. `None` does not mean that it has none.
     #[inline]
-    pub(super) fn load_settled(&self, hash: u64, key: &K) -> Option<V>
+    pub(super) fn load_settled(&self, reclaimer: &Reclaimer, hash: u64, key: &K) -> Option<V>
     where
         K: Eq,
         V: Clone,
     {
-        match probe(self.snapshot.0.read().get(), hash, key) {
-            Probe::Found(entry) => entry.read().get().cloned(),
-            Probe::Absent | Probe::MaybeDirty => None,
-        }
+        let guard = reclaimer.enter();
+        let entry = self.snapshot.0.get(&guard)?.entries.find(hash, key)?;
+        let value = entry.value.get(&guard).cloned();
+        drop(guard);
+        value
     }
 
     /// Deletes the key's value and returns it.
     #[track_caller]
-    pub(super) fn take<Q: Eq + ?Sized>(&self, hash: u64, key: &Q) -> Option<Arc<V>>
+    pub(super) fn take<'r, Q: Eq + ?Sized>(
+        &self,
+        reclaimer: &'r Reclaimer,
+        hash: u64,
+        key: &Q,
+    ) -> Option<Unlinked<'r, V>>
     where
         K: Borrow<Q>,
     {
-        match probe(self.snapshot.0.read().get(), hash, key) {
-            Probe::Found(entry) => return entry.take(),
+        let guard = reclaimer.enter();
+        match probe(self.snapshot.0.get(&guard), hash, key) {
+            Probe::Found(entry) => {
+                let value = entry.value.take(reclaimer);
+                drop(guard);
+                return value;
+            }
             Probe::Absent => return None,
-            Probe::MaybeDirty => {}
+            Probe::MaybeDirty => drop(guard),
         }
         let mut locked = self.locked.lock();
         if let Probe::Found(entry) = probe(locked.snapshot.as_deref(), hash, key) {
-            return entry.take();
+            return entry.value.take(reclaimer);
         }
         // No snapshot has this entry, so its key can be freed now.
-        let dirty = locked.dirty.as_mut()?;
-        let found = dirty.find_entry(hash, |entry| entry.is_for(hash, key));
-        let mut entry = found.ok().map(|found| found.remove().0);
+        let mut entry = locked.dirty.as_mut()?.remove(hash, key);
         let value = entry.as_mut().and_then(|entry| match Arc::get_mut(entry) {
-            Some(entry) => entry.take_unshared(),
-            None => entry.take(),
+            Some(entry) => entry.value.take_unshared(),
+            None => entry.value.take_and_seal(reclaimer),
         });
-        let _retired = self.count_miss(&mut locked);
+        let replaced = self.count_miss(reclaimer, &mut locked);
         drop(locked);
+        discard(replaced, reclaimer);
+        drop(entry);
         value
     }
 
-    /// Gives the key a value, and returns the one that it had.
+    /// Has `write` put `new` in the key's link, with no lock held, and returns its result. If the
+    /// key has no entry, makes one with `new` and returns `None`.
     #[track_caller]
-    pub(super) fn put(&self, hash: u64, key: K, new: &Arc<V>, mode: IfPresent) -> Option<Arc<V>>
+    pub(super) fn put<R>(
+        &self,
+        reclaimer: &Reclaimer,
+        hash: u64,
+        key: K,
+        mut new: Arc<V>,
+        write: impl Fn(&Link<V>, Arc<V>, &Guard<'_>) -> Result<Option<R>, Refused<V>>,
+    ) -> Option<R>
     where
         K: Eq,
     {
-        if let Probe::Found(entry) = probe(self.snapshot.0.read().get(), hash, &key)
-            && let Ok(old) = entry.put(new, mode)
-        {
-            return old;
-        }
-
-        let mut guard = self.locked.lock();
-        if guard.snapshot.is_none() {
-            self.publish(&mut guard, Table::new(), None);
-        }
-        let locked = &mut *guard;
-        let snapshot = locked.snapshot.as_ref().expect("one was just published");
-        let is_wanted = |entry: &Arc<Entry<K, V>>| entry.is_for(hash, &key);
-
-        if let Some(entry) = snapshot.entries.find(hash, is_wanted) {
-            loop {
-                match entry.put(new, mode) {
-                    Ok(old) => return old,
-                    Err(Expunged) => {
-                        let dirty = locked.dirty.as_mut().expect("only amending expunges");
-                        insert(dirty, entry.clone());
-                        entry.revive();
-                    }
+        let guard = reclaimer.enter();
+        if let Probe::Found(entry) = probe(self.snapshot.0.get(&guard), hash, &key) {
+            match write(&entry.value, new, &guard) {
+                Ok(old) => {
+                    drop(guard);
+                    drop(key);
+                    return old;
                 }
+                Err(Refused(back)) => new = back,
             }
         }
-        let dirty = locked.dirty.get_or_insert_with(|| snapshot.amend());
-        let Some(entry) = dirty.find(hash, is_wanted) else {
-            insert(dirty, Arc::new(Entry::new(hash, key, new.clone())));
-            return None;
-        };
-        let Ok(old) = entry.put(new, mode) else {
-            unreachable!("the dirty table holds no expunged entry");
-        };
-        // Without this, a key that is only ever written would need the mutex for good.
-        let _retired = self.count_miss(locked);
         drop(guard);
-        old
+
+        // It goes round again only if the entry is expunged just after the mutex is unlocked.
+        loop {
+            let mut locked = self.locked.lock();
+            let Some(entry) = self.find_writable(reclaimer, &mut locked, hash, &key) else {
+                let dirty = locked.dirty.as_mut().expect("the search amended it");
+                dirty.insert(Arc::new(Entry::new(hash, key, new)));
+                return None;
+            };
+            // Without this, a key that is only ever written would need the mutex for good.
+            let replaced = self.count_miss(reclaimer, &mut locked);
+            drop(locked);
+            let outcome = write(&entry.value, new, &reclaimer.enter());
+            discard(replaced, reclaimer);
+            drop(entry);
+            match outcome {
+                Ok(old) => {
+                    drop(key);
+                    return old;
+                }
+                Err(Refused(back)) => new = back,
+            }
+        }
+    }
+
+    /// Returns the key's entry, revived if it was expunged. If it has none, there is a dirty table.
+    fn find_writable(
+        &self,
+        reclaimer: &Reclaimer,
+        locked: &mut Locked<K, V>,
+        hash: u64,
+        key: &K,
+    ) -> Option<Arc<Entry<K, V>>>
+    where
+        K: Eq,
+    {
+        if locked.snapshot.is_none() {
+            self.publish(reclaimer, locked, Table::with_capacity(0), None);
+        }
+        let snapshot = locked.snapshot.as_ref().expect("one was just published");
+        let Some(entry) = snapshot.entries.find(hash, key) else {
+            let dirty = locked.dirty.get_or_insert_with(|| snapshot.amend());
+            return dirty.find(hash, key).cloned();
+        };
+        if entry.value.unseal() {
+            let dirty = locked.dirty.as_mut().expect("only amending expunges");
+            dirty.insert(entry.clone());
+        }
+        Some(entry.clone())
     }
 
     /// Returns a snapshot with every key that the shard has now.
     #[track_caller]
-    pub(super) fn complete_snapshot(&self) -> Option<Arc<Snapshot<K, V>>> {
-        let snapshot = self.snapshot.0.read().into_arc()?;
+    pub(super) fn complete_snapshot(&self, reclaimer: &Reclaimer) -> Option<Arc<Snapshot<K, V>>> {
+        let snapshot = self.snapshot.0.share(reclaimer)?;
         if !snapshot.is_amended() {
             return Some(snapshot);
         }
+        drop(snapshot);
         let mut locked = self.locked.lock();
-        let _retired = self.promote(&mut locked);
+        let replaced = self.promote(reclaimer, &mut locked);
         let complete = locked.snapshot.clone();
         drop(locked);
+        discard(replaced, reclaimer);
         complete
     }
 
@@ -262,50 +329,64 @@ impl<K, V> Shard<K, V> {
     ///
     /// Each gets an empty snapshot that is amended, which sends everyone to its mutex, and no
     /// mutex is unlocked before all have one. So nobody finds one shard cleared and then another
-    /// not. A caller that is still using an old snapshot began earlier, and counts as earlier.
+    /// not. A caller that is still using an old entry began earlier, and counts as earlier.
     #[track_caller]
-    pub(super) fn clear_all(shards: &[Self]) {
+    pub(super) fn clear_all(shards: &[Self], reclaimer: &Reclaimer) {
         let mut cleared = Vec::with_capacity(shards.len());
-        let mut guards = Vec::with_capacity(shards.len());
+        let mut locks = Vec::with_capacity(shards.len());
         for shard in shards {
-            guards.push(shard.locked.lock());
+            locks.push(shard.locked.lock());
         }
-        for (shard, locked) in shards.iter().zip(&mut guards) {
+        let empty = || Table::with_capacity(0);
+        for (shard, locked) in shards.iter().zip(&mut locks) {
             if locked.snapshot.is_some() {
                 let dirty = locked.dirty.take();
-                let retired = shard.publish(locked, Table::new(), Some(Table::new()));
-                cleared.push((dirty, retired));
+                let replaced = shard.publish(reclaimer, locked, empty(), Some(empty()));
+                cleared.push((dirty, replaced));
             }
         }
-        drop(guards);
+        drop(locks);
+        drop(cleared);
+        reclaimer.flush();
     }
 
     #[must_use]
-    fn count_miss(&self, locked: &mut Locked<K, V>) -> Retired<K, V> {
+    fn count_miss<'r>(
+        &self,
+        reclaimer: &'r Reclaimer,
+        locked: &mut Locked<K, V>,
+    ) -> Replaced<'r, K, V> {
         let dirty_len = locked.dirty.as_ref()?.len();
         locked.misses += 1;
         if locked.misses < dirty_len.max(MIN_MISSES) {
             return None;
         }
-        self.promote(locked)
+        self.promote(reclaimer, locked)
     }
 
     #[must_use]
-    fn promote(&self, locked: &mut Locked<K, V>) -> Retired<K, V> {
+    fn promote<'r>(
+        &self,
+        reclaimer: &'r Reclaimer,
+        locked: &mut Locked<K, V>,
+    ) -> Replaced<'r, K, V> {
         let entries = locked.dirty.take()?;
-        self.publish(locked, entries, None)
+        self.publish(reclaimer, locked, entries, None)
     }
 
-    fn publish(
+    fn publish<'r>(
         &self,
+        reclaimer: &'r Reclaimer,
         locked: &mut Locked<K, V>,
         entries: Table<K, V>,
         dirty: Option<Table<K, V>>,
-    ) -> Retired<K, V> {
+    ) -> Replaced<'r, K, V> {
         let amended = AtomicBool::new(dirty.is_some());
-        locked.snapshot = Some(Arc::new(Snapshot { entries, amended }));
+        let snapshot = Arc::new(Snapshot { entries, amended });
+        locked.snapshot = Some(snapshot.clone());
         locked.dirty = dirty;
         locked.misses = 0;
-        self.snapshot.0.write().replace(locked.snapshot.clone())
+        (self.snapshot.0.replace(snapshot, reclaimer))
+            .unwrap_or_else(|_| unreachable!("a snapshot's link is never sealed"))
     }
 }

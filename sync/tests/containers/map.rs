@@ -8,7 +8,7 @@ use gopark_runtime::{scope, synctest, time, yield_now};
 use gopark_sync::Map;
 use gopark_testkit::{in_child_with, on_procs, run, watchdog};
 
-use crate::{Census, in_parallel};
+use crate::{Census, OnDrop, in_parallel};
 
 fn keys<V>(map: &Map<u32, V>) -> Vec<u32> {
     let mut keys = Vec::new();
@@ -157,8 +157,11 @@ fn racing_callers_agree_on_one_stored_value_and_lose_no_increment() {
     });
 }
 
+/// How many removed values one thread may keep, as documented.
+const BATCH: usize = 128;
+
 #[test]
-fn a_value_is_dropped_by_the_call_that_removes_it() {
+fn removed_values_are_dropped_within_a_batch_and_all_with_the_map() {
     for promoted in [false, true] {
         watchdog(move || {
             let values = Census::default();
@@ -166,23 +169,51 @@ fn a_value_is_dropped_by_the_call_that_removes_it() {
             if promoted {
                 keys(&map);
             }
-            map.store(0, values.token(0));
-            map.swap(1, values.token(1));
-            map.load_or_store(2, values.token(9));
-            assert!(map.compare_and_swap(&3, &values.token(3), values.token(9)));
-            assert!(!map.compare_and_swap(&4, &values.token(9), values.token(9)));
-            assert_eq!(values.alive(), 200);
-            map.delete(&5);
-            map.load_and_delete(&6);
-            assert!(map.compare_and_delete(&7, &values.token(7)));
-            assert_eq!(values.alive(), 197);
+            for n in (0..200).cycle().take(2000) {
+                match n % 6 {
+                    0 => map.store(n, values.token(n)),
+                    1 => drop(map.swap(n, values.token(n))),
+                    2 => assert!(map.compare_and_swap(&n, &values.token(n), values.token(n))),
+                    3 => map.delete(&n),
+                    4 => drop(map.load_and_delete(&n)),
+                    _ => assert!(map.compare_and_delete(&n, &values.token(n))),
+                }
+                map.load_or_store(n, values.token(n));
+                assert!((200..200 + BATCH).contains(&values.alive()));
+            }
             map.clear();
             assert_eq!(values.alive(), 0);
-            map.store(0, values.token(0));
+            (0..10).for_each(|n| map.store(0, values.token(n)));
             drop(map);
             assert_eq!(values.alive(), 0);
         });
     }
+}
+
+#[test]
+fn dropping_the_map_drops_what_other_threads_removed() {
+    on_procs(|| {
+        let (values, map) = (Census::default(), Map::new());
+        let overwrite = || (0..1000).for_each(|n| map.store(n % 7, values.token(n)));
+        std::thread::scope(|s| drop(s.spawn(overwrite)));
+        in_parallel(8, |_| overwrite());
+        drop(map);
+        assert_eq!(values.alive(), 0);
+    });
+}
+
+#[test]
+fn the_destructor_of_a_thread_local_may_use_a_map() {
+    static MAP: Map<u32, u32> = Map::new();
+    thread_local!(static LEAVE: OnDrop = OnDrop::new(|| {
+        assert_eq!(MAP.swap(1, 2), Some(1));
+        MAP.range(|_, _| true);
+    }));
+    watchdog(|| {
+        let thread = std::thread::spawn(|| LEAVE.with(|_| MAP.store(1, 1)));
+        thread.join().unwrap();
+        assert_eq!(MAP.load(&1), Some(2));
+    });
 }
 
 #[test]

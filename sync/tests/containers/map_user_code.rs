@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicIsize, Ordering};
 use fastrand::Rng;
 use gopark_runtime::{Chan, scope, synctest, yield_now};
 use gopark_sync::Map;
-use gopark_testkit::{on_procs, run_serial, wait_parked, watchdog};
+use gopark_testkit::{on_procs, run, wait_parked, watchdog};
 
 use crate::{Census, OnDrop, Token, in_parallel};
 
@@ -51,6 +51,8 @@ fn random_call<'a>(
     make: impl Fn(u32) -> Hooked<'a>,
 ) {
     let n = rng.u32(..6);
+    // Not a temporary, whose panic would leak the result of the call.
+    let key = make(n);
     let found = match rng.u32(..40) {
         0 => return map.clear(),
         1..3 => return map.range(|key, value| key == value || panic!("a foreign value")),
@@ -64,8 +66,8 @@ fn random_call<'a>(
         }
         12..18 => map.swap(make(n), make(n)),
         18..24 => Some(map.load_or_store(make(n), make(n)).0),
-        24..30 => map.load_and_delete(&make(n)),
-        _ => map.load(&make(n)),
+        24..30 => map.load_and_delete(&key),
+        _ => map.load(&key),
     };
     assert!(found.is_none_or(|value| value.0.0 == n));
 }
@@ -117,11 +119,13 @@ fn a_panic_in_any_trait_leaves_the_map_whole() {
         let mut keys = Vec::from_iter(map.iter().map(|(key, _)| key.0.0));
         keys.sort();
         assert!(keys.is_sorted_by(|a, b| a < b), "{keys:?}");
+        drop(map);
+        assert_eq!(census.alive(), 0);
     });
 }
 
 #[test]
-fn a_parked_reader_holds_up_no_writer_and_drops_what_it_outlived() {
+fn a_parked_reader_holds_up_no_writer_and_keeps_its_value_alive() {
     struct SlowToClone(Token, Chan<()>);
     impl Clone for SlowToClone {
         fn clone(&self) -> Self {
@@ -129,9 +133,9 @@ fn a_parked_reader_holds_up_no_writer_and_drops_what_it_outlived() {
             SlowToClone(self.0.clone(), self.1.clone())
         }
     }
-    // More readers than a thread has slots to note their values in.
+    // Each keeps a thread while it is parked.
     const READERS: usize = 20;
-    run_serial(|| {
+    run(1, || {
         let (old, new, gate) = (Census::default(), Census::default(), Chan::new(0));
         let map = Map::from_iter([(0, SlowToClone(old.token(1), gate.clone()))]);
         scope(|s| {
@@ -139,12 +143,38 @@ fn a_parked_reader_holds_up_no_writer_and_drops_what_it_outlived() {
                 s.spawn(|| assert_eq!(map.load(&0).unwrap().0.0, 1));
             }
             wait_parked(READERS);
-            map.store(0, SlowToClone(new.token(2), gate.clone()));
+            // Several batches of garbage.
+            (0..1000).for_each(|n| map.store(0, SlowToClone(new.token(n), gate.clone())));
             map.delete(&0);
-            assert_eq!((old.alive(), new.alive()), (1, 0));
+            assert_eq!(old.alive(), 1);
             gate.close();
         });
-        assert_eq!(old.alive(), 0);
+        assert!(new.alive() < 1000, "the last reader drops the full batches");
+        drop(map);
+        assert_eq!((old.alive(), new.alive()), (0, 0));
+    });
+}
+
+#[test]
+fn every_value_is_dropped_although_many_drops_panic() {
+    watchdog(|| {
+        let (map, census) = (Map::new(), Census::default());
+        let bomb = || {
+            let token = census.token(0);
+            OnDrop::new(move || std::panic::resume_unwind(Box::new(token.0)))
+        };
+        let mut panics = 0;
+        for n in 0..3000 {
+            let value = bomb();
+            panics +=
+                u32::from(catch_unwind(AssertUnwindSafe(|| map.store(n % 200, value))).is_err());
+            if n == 1000 {
+                assert!(catch_unwind(AssertUnwindSafe(|| map.clear())).is_err());
+            }
+        }
+        assert!(panics > 10, "only {panics} panics");
+        assert!(catch_unwind(AssertUnwindSafe(|| drop(map))).is_err());
+        assert_eq!(census.alive(), 0);
     });
 }
 
