@@ -4,7 +4,9 @@
 pub use crate::chan::plumbing::{Feed, fed_receiver};
 pub use crate::chan::select::{Case, Mode, select};
 pub use crate::goroutine::local::local_key;
-pub use crate::goroutine::{Cancellation, Defer, Spawner, ThreadPin, on_thread_stack};
+pub use crate::goroutine::{
+    Cancellation, Defer, Spawner, ThreadPin, on_thread_stack, report_panic,
+};
 pub use crate::record::{Site, WaitReason};
 pub use crate::sched::{
     Caller, Wakeup, caller, can_spin, checkpoint, park, proc_index, random, seat, switch_point,

@@ -4,14 +4,13 @@
 //! counter is above zero, so whoever brings the counter to zero sees every waiter in that same
 //! step. It then clears the word and releases a unit for each.
 
-use std::any::Any;
 use std::fmt;
 use std::panic::{self, AssertUnwindSafe, Location};
 use std::sync::Arc;
 
 use gopark_runtime::plumbing::shim::AtomicU64;
 use gopark_runtime::plumbing::shim::Ordering::{AcqRel, Acquire, Relaxed};
-use gopark_runtime::plumbing::{Site, WaitReason, checkpoint, switch_point};
+use gopark_runtime::plumbing::{Site, WaitReason, checkpoint, report_panic, switch_point};
 use gopark_sema::plumbing::{CountedSema, Wait};
 
 use crate::context::{self, Context};
@@ -125,8 +124,10 @@ impl WaitGroup {
 
     /// Runs `f` in a new goroutine that the group counts until it ends. Never parks.
     ///
-    /// A panic in `f` is one that nobody joins: by default it ends the runtime's `run`. Use
-    /// [`ErrGroup`](crate::ErrGroup) to have it raised by `wait` instead.
+    /// A panic in `f` is one that nobody joins: by default it ends the runtime's `run`. As in Go,
+    /// the goroutine is then never counted off, so that no waiter goes on as if the work were done.
+    /// A panic that is only logged does count it off. Use [`ErrGroup`](crate::ErrGroup) to have a
+    /// panic raised by `wait` instead.
     ///
     /// # Panics
     ///
@@ -134,21 +135,24 @@ impl WaitGroup {
     #[track_caller]
     pub fn go(self: &Arc<Self>, f: impl FnOnce() + Send + 'static) {
         /// Also counts off a goroutine that could not be started.
-        struct Member(Arc<WaitGroup>);
+        struct Member(Option<Arc<WaitGroup>>);
 
         impl Drop for Member {
             fn drop(&mut self) {
-                self.0.done();
+                if let Some(group) = &self.0 {
+                    group.done();
+                }
             }
         }
 
         self.add(1);
-        let member = Member(Arc::clone(self));
+        let member = Member(Some(Arc::clone(self)));
         gopark_runtime::spawn(move || {
-            let _member = member;
-            // Reported first, or a waiter could finish the program before the panic is known.
-            if let Err(payload) = panic::catch_unwind(AssertUnwindSafe(f)) {
-                report_unjoined(payload);
+            let mut member = member;
+            if let Err(payload) = panic::catch_unwind(AssertUnwindSafe(f))
+                && report_panic(payload)
+            {
+                member.0.take();
             }
         });
     }
@@ -219,15 +223,6 @@ impl WaitGroup {
              let every wait return before the next add, or use a new group"
         );
     }
-}
-
-/// Returns once the runtime knows of the panic, which it learns when a failed goroutine's handle
-/// is dropped.
-#[cold]
-fn report_unjoined(payload: Box<dyn Any + Send>) {
-    let mut failed = gopark_runtime::spawn(move || panic::resume_unwind(payload));
-    let ended = failed.wait_context(&Context::background());
-    debug_assert!(ended.is_ok());
 }
 
 fn wait_at(site: Site) -> Wait {

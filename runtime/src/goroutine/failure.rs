@@ -6,7 +6,7 @@ use std::sync::Weak;
 
 use crate::record::Record;
 use crate::runtime::OnPanic;
-use crate::sched::Shared;
+use crate::sched::{Shared, machine};
 
 /// What a panic carries.
 pub(crate) type Payload = Box<dyn Any + Send>;
@@ -63,6 +63,21 @@ impl Failure {
     }
 }
 
+/// Treats a panic that the calling goroutine has caught as one that nobody joined. Returns whether
+/// that ends a `run`.
+#[cold]
+pub fn report_panic(payload: Box<dyn Any + Send>) -> bool {
+    let (failure, ends_run) = machine::with(|machine| {
+        let machine = machine.expect("only goroutines report panics");
+        let record = machine.current().expect("only goroutines report panics");
+        let shared = &machine.shared;
+        let ends_run = shared.config.on_panic == OnPanic::Propagate && shared.runs.any();
+        (Failure::loud(payload, record, shared), ends_run)
+    });
+    failure.unjoined();
+    ends_run
+}
+
 /// The payload of a goroutine that its runtime gave up on.
 #[cold]
 pub(super) fn shut_down() -> Payload {
@@ -104,7 +119,7 @@ pub(crate) fn name_goroutines_in_aborts() {
             let earlier = std::panic::take_hook();
             std::panic::set_hook(Box::new(move |info| {
                 earlier(info);
-                crate::sched::machine::with_goroutine(|record| {
+                machine::with_goroutine(|record| {
                     record.inspect(|record| {
                         crate::warn(format_args!("{} panicked", record.describe()))
                     });

@@ -12,6 +12,8 @@ mod thread;
 use std::fmt;
 use std::panic::Location;
 
+#[doc(hidden)]
+pub use failure::report_panic;
 pub(crate) use failure::{Payload, contain_panic, name_goroutines_in_aborts, payload_message};
 pub use future::block_on;
 pub use join::{Cancellation, JoinHandle};

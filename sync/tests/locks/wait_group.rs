@@ -7,7 +7,9 @@ use std::time::Duration;
 use gopark::context::{Context, Error};
 use gopark::sync::WaitGroup;
 use gopark::{OnPanic, Runtime, scope, synctest, time};
-use gopark_testkit::{on_procs, run, run_serial, runtime, wait_parked, watchdog};
+use gopark_testkit::{
+    in_child, on_procs, run, run_serial, runtime, wait_parked, wait_until, watchdog,
+};
 
 use crate::assert_panics;
 
@@ -71,7 +73,40 @@ fn wait_for_a_member_that_panics() {
 }
 
 #[test]
-fn a_panic_under_go_ends_the_run_even_though_the_waiter_returns() {
+fn a_panic_under_go_is_reported_at_the_users_call() {
+    let outcome = in_child(|| {
+        runtime(2).run(|| {
+            let group = Arc::new(WaitGroup::new());
+            group.go(|| panic!("member failed at {}:{}:", file!(), line!()));
+            group.wait();
+        });
+    });
+    let mut lines = outcome.stderr.lines();
+    let report = lines.find(|line| line.contains("nobody joined it"));
+    let (goroutine, site) = report.unwrap().split_once("member failed at ").unwrap();
+    assert!(goroutine.contains(site), "{}", outcome.stderr);
+}
+
+#[test]
+fn a_panic_under_go_that_ends_the_run_releases_no_waiter() {
+    watchdog(|| {
+        let (runtime, group) = (runtime(2), Arc::new(WaitGroup::new()));
+        let shared = Arc::clone(&group);
+        assert_panics("member failed", || {
+            runtime.run(move || {
+                shared.go(|| panic!("member failed"));
+                shared.wait();
+            });
+        });
+        // The member has ended once only this test and the waiter hold the group.
+        wait_until(|| Arc::strong_count(&group) <= 2);
+        let (expired, _) = Context::background().with_timeout(Duration::ZERO);
+        assert_eq!(group.wait_context(&expired), Err(Error::DeadlineExceeded));
+    });
+}
+
+#[test]
+fn a_panic_under_go_ends_the_run() {
     for _ in 0..50 {
         assert_panics("member failed", || run(2, wait_for_a_member_that_panics));
     }
