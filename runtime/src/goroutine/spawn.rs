@@ -352,8 +352,15 @@ impl Spawner {
     }
 
     /// Runs `f` in a detached goroutine, or drops it if the runtime has shut down. With no
-    /// runtime it gets a new thread. It is no switch point.
+    /// runtime it gets a new thread. It is no switch point, and does not panic even if dropping
+    /// `f` does: its callers have others to tell.
+    // Never inlined, because starting a thread uses std's thread-locals.
+    #[inline(never)]
     pub fn spawn(&self, site: Site, f: impl FnOnce() + Send + 'static) {
+        contain_panic(|| self.spawn_or_drop(site, f));
+    }
+
+    fn spawn_or_drop(&self, site: Site, f: impl FnOnce() + Send + 'static) {
         match self.0.as_ref().map(Weak::upgrade) {
             Some(Some(runtime)) => drop(spawn_on(&runtime, Spawn::at(site), f)),
             Some(None) => {}

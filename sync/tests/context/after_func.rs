@@ -125,3 +125,21 @@ fn exactly_one_of_a_racing_stop_and_cancel_wins() {
     on_procs(|| (0..500).for_each(|_| race_stop_with_cancel()));
     watchdog(|| synctest::explore(100, race_stop_with_cancel));
 }
+
+#[test]
+fn a_function_that_panics_as_it_is_discarded_does_not_cut_the_cancellation_short() {
+    struct Bomb;
+
+    impl Drop for Bomb {
+        fn drop(&mut self) {
+            panic!("dropped");
+        }
+    }
+
+    let (parent, cancel) = Context::background().with_cancel();
+    let (child, _cancel) = parent.with_cancel();
+    let (ctx, bomb) = (parent.clone(), Bomb);
+    run(1, move || drop(ctx.after_func(move || drop(bomb))));
+    cancel.cancel();
+    assert!(child.err().is_some());
+}
