@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::{fmt, mem, thread};
 
 use gopark_runtime::plumbing::shim::Lock;
-use gopark_runtime::plumbing::{Site, Spawner, checkpoint};
+use gopark_runtime::plumbing::{Caller, Site, Spawner, caller, checkpoint};
 
 use crate::context::{Cancel, Context};
 use crate::semaphore::Semaphore;
@@ -47,8 +47,15 @@ struct Shared<E> {
 /// The first of each kind.
 struct Failures<E> {
     error: Option<E>,
-    /// With the place where its member was started.
-    panic: Option<(Box<dyn Any + Send>, Site)>,
+    panic: Option<Panic>,
+}
+
+struct Panic {
+    payload: Box<dyn Any + Send>,
+    /// Where its member was started.
+    site: Site,
+    /// The runtime to tell if no `wait` takes it. `None` for a member that never ran.
+    runtime: Option<Spawner>,
 }
 
 impl<E> Failures<E> {
@@ -134,7 +141,8 @@ impl<E> ErrGroup<E> {
     ///
     /// # Panics
     ///
-    /// With the payload of the first member that panicked.
+    /// With the payload of the first member that panicked. A member that never ran, because its
+    /// runtime was dropped or had no stack for it, counts as one.
     #[track_caller]
     pub fn wait(&self) -> Result<(), E> {
         self.wait_catching_panic()
@@ -150,7 +158,7 @@ impl<E> ErrGroup<E> {
         }
         let failures = mem::replace(&mut *self.0.failures.lock(), Failures::NONE);
         match failures.panic {
-            Some((payload, _)) => Err(payload),
+            Some(panic) => Err(panic.payload),
             None => Ok(failures.error.map_or(Ok(()), Err)),
         }
     }
@@ -197,7 +205,14 @@ impl<E: Send + 'static> ErrGroup<E> {
     ) {
         self.0.members.add(1);
         let group = Arc::clone(&self.0);
-        let (member, site) = (Member { group, limit }, Location::caller());
+        let site = Location::caller();
+        // Outside a goroutine `spawn` panics, which tells the caller already.
+        let unstarted = (caller() != Caller::Thread).then_some(site);
+        let member = Member {
+            group,
+            limit,
+            unstarted,
+        };
         gopark_runtime::spawn(move || member.run(site, f));
     }
 }
@@ -206,10 +221,13 @@ impl<E: Send + 'static> ErrGroup<E> {
 struct Member<E> {
     group: Arc<Shared<E>>,
     limit: Option<Arc<Semaphore>>,
+    /// Where the member was started, until it runs.
+    unstarted: Option<Site>,
 }
 
 impl<E> Member<E> {
-    fn run(self, site: Site, f: impl FnOnce() -> Result<(), E>) {
+    fn run(mut self, site: Site, f: impl FnOnce() -> Result<(), E>) {
+        self.unstarted = None;
         let group = &*self.group;
         // An error's `Clone` and `Drop` are the member's code too.
         let ended = panic::catch_unwind(AssertUnwindSafe(|| {
@@ -218,13 +236,33 @@ impl<E> Member<E> {
             }
         }));
         if let Err(payload) = ended {
-            group.record_panic(site, payload);
+            let runtime = Some(Spawner::current());
+            group.record_panic(
+                Panic {
+                    payload,
+                    site,
+                    runtime,
+                },
+                "panicked",
+            );
         }
     }
 }
 
 impl<E> Drop for Member<E> {
     fn drop(&mut self) {
+        if let Some(site) = self.unstarted {
+            let payload = Box::new(format!(
+                "the ErrGroup member started at {site} never ran: \
+                 its runtime was dropped or had no stack for it"
+            ));
+            let panic = Panic {
+                payload,
+                site,
+                runtime: None,
+            };
+            self.group.record_panic(panic, "never ran");
+        }
         if let Some(limit) = &self.limit {
             limit.release(1);
         }
@@ -248,23 +286,26 @@ impl<E> Shared<E> {
         }
     }
 
-    fn record_panic(&self, site: Site, payload: Box<dyn Any + Send>) {
+    fn record_panic(&self, panic: Panic, fate: &str) {
+        let site = panic.site;
         let mut failures = self.failures.lock();
         if failures.panic.is_some() {
             return;
         }
-        failures.panic = Some((payload, site));
+        failures.panic = Some(panic);
         drop(failures);
         if let Some(cancel) = &self.cancel {
-            cancel.cancel_with_cause(format!("the ErrGroup member started at {site} panicked"));
+            cancel.cancel_with_cause(format!("the ErrGroup member started at {site} {fate}"));
         }
     }
 }
 
 impl<E> Drop for Shared<E> {
     fn drop(&mut self) {
-        if let Some((payload, site)) = self.failures.get_mut().panic.take() {
-            Spawner::current().spawn(site, move || panic::resume_unwind(payload));
+        if let Some(panic) = self.failures.get_mut().panic.take()
+            && let Some(runtime) = panic.runtime
+        {
+            runtime.spawn(panic.site, move || panic::resume_unwind(panic.payload));
         }
     }
 }

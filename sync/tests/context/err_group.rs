@@ -1,11 +1,12 @@
-use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, mpsc};
+use std::thread;
 
 use gopark::context::{Context, Error};
 use gopark::sync::ErrGroup;
-use gopark::{Chan, time, yield_now};
-use gopark_testkit::{on_procs, panic_message, run, watchdog};
+use gopark::{Chan, Runtime, time, yield_now};
+use gopark_testkit::{build, on_procs, panic_message, run, wait_until, watchdog};
 
 use crate::{HOUR, assert_state, cause, simulate};
 
@@ -179,5 +180,43 @@ fn go_outside_a_goroutine_panics_and_uses_up_nothing() {
     run(1, move || {
         assert!(group.try_go(|| Ok(())));
         assert_eq!(group.wait(), Ok(()));
+    });
+}
+
+#[test]
+fn a_panic_ends_the_run_even_if_a_plain_thread_drops_the_group() {
+    let message = panic_message(|| {
+        run(2, || {
+            let group = group_whose_member_panics();
+            // Once the member is gone, the thread has the last handle.
+            wait_until(|| gopark::num_goroutines() == 1);
+            thread::spawn(move || drop(group));
+            time::sleep(HOUR);
+        });
+    });
+    assert_eq!(message, "member failed");
+}
+
+#[test]
+fn a_member_that_its_runtime_never_ran_is_no_success() {
+    watchdog(|| {
+        let runtime = build(Runtime::builder().procs(1).time_slice(None).max_threads(1));
+        let (group, ctx) = ErrGroup::<()>::with_context(&Context::background());
+        let (handle, shared) = (runtime.handle().clone(), group.clone());
+        let ((started, has_started), (release, released)) = (mpsc::channel(), mpsc::channel());
+        handle.spawn(move || {
+            shared.go(|| Ok(()));
+            started.send(()).unwrap();
+            // Keeps the only thread until the runtime is closing.
+            released.recv().unwrap()
+        });
+        has_started.recv().unwrap();
+        thread::scope(|threads| {
+            threads.spawn(move || drop(runtime));
+            wait_until(|| handle.try_spawn(|| ()).is_err());
+            release.send(()).unwrap();
+        });
+        assert!(panic_message(|| group.wait()).contains("never ran"));
+        assert!(cause(&ctx).contains("never ran"));
     });
 }
