@@ -63,7 +63,7 @@ impl CountedSema {
         }
         let lock = &address.root().queue;
         // SAFETY: the guard is this lock's.
-        match unsafe { queue::wait(lock, queue, address.key(), wait, interrupt) } {
+        match unsafe { queue::wait(lock, queue, address.counted_key(), wait, interrupt) } {
             Outcome::Woken { .. } | Outcome::PassedOver => Ok(()),
             Outcome::Withdrawn(_) => Err(Interrupted),
         }
@@ -75,7 +75,7 @@ impl CountedSema {
         let (mut batch, mut abandoned) = (Batch::default(), 0);
         let mut queue = self.lock_queue(address);
         for served in 0..waiters {
-            match queue.pop(address.key()) {
+            match queue.pop(address.counted_key()) {
                 Some(Popped::Parked(waiter)) => {
                     waiter.give_ticket();
                     batch.push(waiter);
@@ -97,7 +97,7 @@ impl CountedSema {
     pub fn hand_off(&self, site: Site) -> Abandoned {
         let address = Address::of(&self.word);
         let mut queue = self.lock_queue(address);
-        match queue.pop(address.key()) {
+        match queue.pop(address.counted_key()) {
             Some(Popped::Parked(waiter)) => {
                 drop(queue);
                 waiter.give_ticket();
@@ -119,9 +119,34 @@ impl CountedSema {
     fn lock_queue(&self, address: Address) -> Guard<'static, Queue> {
         let mut queue = address.root().queue.lock();
         if self.word.load(Relaxed) & KNOWN == 0 {
-            while queue.pop(address.key()).is_some() {}
+            while queue.pop(address.counted_key()).is_some() {}
             self.word.store(KNOWN, Relaxed);
         }
         queue
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::panic::Location;
+
+    use gopark_runtime::plumbing::WaitReason;
+    use gopark_runtime::scope;
+    use gopark_testkit::{run_serial, wait_parked};
+
+    use super::{Address, CountedSema, Wait};
+
+    #[test]
+    fn a_late_release_of_an_earlier_word_at_the_same_address_finds_no_waiter() {
+        run_serial(|| {
+            let sema = CountedSema::new();
+            scope(|s| {
+                s.spawn(|| sema.acquire(Wait::fifo(WaitReason::RwMutexRead, Location::caller())));
+                wait_parked(1);
+                let address = Address::of(&sema.word);
+                assert!(address.root().queue.lock().pop(address.key()).is_none());
+                assert_eq!(sema.release(1).0, 0);
+            });
+        });
     }
 }

@@ -45,6 +45,13 @@ impl Address {
         self.0 as u64
     }
 
+    /// The key of a `CountedSema` here, which no word has, since it is odd. A late `release` of a
+    /// word that was here before must not reach its waiters: they take any wake-up for a unit.
+    #[inline]
+    pub(crate) fn counted_key(self) -> u64 {
+        self.key() | 1
+    }
+
     #[inline]
     pub(crate) fn trace_queueing(self, place: Place) {
         let lifo = place == Place::Front;
