@@ -149,3 +149,43 @@ fn a_socket_that_nobody_waits_for_hides_no_deadlock() {
         outcome.stderr
     );
 }
+
+#[test]
+fn the_deadline_of_a_read_that_is_over_hides_no_deadlock() {
+    let outcome = in_child(|| {
+        runtime(2).run(|| {
+            let (near, far) = tcp_pair();
+            near.set_read_deadline(after(HOUR)).unwrap();
+            gopark::scope(|s| {
+                s.spawn(|| read_byte(&near).unwrap());
+                wait_parked(1);
+                write_byte(&far, 1);
+            });
+            Chan::<()>::new(0).recv();
+        });
+    });
+    assert!(
+        outcome.stderr.contains("all goroutines are asleep"),
+        "{}",
+        outcome.stderr
+    );
+}
+
+#[test]
+fn waiting_for_the_turn_of_an_abandoned_writer_is_no_deadlock() {
+    isolated(|| {
+        let (near, _far) = tcp_pair();
+        let (first, mut flooder) = (runtime(1), near.try_clone().unwrap());
+        first.run(|| {
+            go!(move || io::Write::write_all(&mut flooder, &vec![0; FLOOD]));
+            wait_parked(1);
+        });
+        runtime(1).run(move || {
+            let writer = go!(move || io::Write::write_all(&mut &near, &[]));
+            wait_parked(1);
+            let dropper = thread::spawn(move || drop(first));
+            writer.join().unwrap().unwrap();
+            dropper.join().unwrap();
+        });
+    });
+}

@@ -121,6 +121,8 @@ pub(super) struct Waits {
     halves: [Half; 2],
     hung_up: AtomicBool,
     turn: AtomicU8,
+    /// The serial number of the one [`Reminder`] that counts. Written under the lock.
+    reminder: AtomicU64,
     waiters: Lock<Waiters>,
 }
 
@@ -131,6 +133,7 @@ impl Waits {
             halves: [Half::new(), Half::new()],
             hung_up: AtomicBool::new(false),
             turn: AtomicU8::new(FREE),
+            reminder: AtomicU64::new(0),
             waiters: Lock::new(Waiters::default()),
         }
     }
@@ -173,6 +176,7 @@ impl Waits {
             waiters.turn_holder.take(),
         );
         let timer = waiters.timer.take();
+        self.retire_reminder();
         drop(waiters);
         drop((registrations, timer));
         queues.into_iter().for_each(Queue::wake_all);
@@ -240,13 +244,12 @@ impl Waits {
         self.slot.check_open()?;
         match event {
             Event::Turn if !self.watch_turn(&mut waiters) => return Ok(()),
-            Event::Turn => {}
+            // An `Io` wait keeps a runtime from reporting a deadlock only while its poller is in use.
+            // What cannot be registered is always ready, so the turn's holder is running.
+            Event::Turn => drop(self.registration(&mut waiters)),
             Event::Edge(direction, seen) if self.half(direction).edges() != seen => return Ok(()),
             Event::Edge(..) => {
-                let index = match waiters.registrations.iter().position(|r| r.serves_caller()) {
-                    Some(index) => index,
-                    None => self.register(&mut waiters)?,
-                };
+                let index = self.registration(&mut waiters)?;
                 if has_turn {
                     waiters.turn_holder = Some(Arc::clone(&waiters.registrations[index]));
                     self.turn.store(WATCHED, Ordering::Relaxed);
@@ -255,8 +258,11 @@ impl Waits {
         }
         let limit = self.limit(event, expiry);
         if !waiters.rings_by(limit) {
-            let alarm = Arc::downgrade(self) as Weak<dyn Alarm>;
-            waiters.timer = Some((limit, time::schedule(limit, Trigger::Heard(alarm))));
+            let reminder = Arc::new(Reminder {
+                waits: Arc::downgrade(self),
+                serial: self.retire_reminder(),
+            });
+            waiters.timer = Some((limit, time::schedule(limit, Trigger::Chore(reminder))));
         }
         let node = Node::default();
         let node = NonNull::from(&node);
@@ -309,6 +315,22 @@ impl Waits {
         })
     }
 
+    /// Makes the current reminder harmless, and returns the next one's serial. Call under the lock.
+    fn retire_reminder(&self) -> u64 {
+        let next = self.reminder.load(Ordering::Relaxed) + 1;
+        self.reminder.store(next, Ordering::Relaxed);
+        next
+    }
+
+    /// The index of the registration with the caller's runtime, which is made if need be.
+    #[inline]
+    fn registration(self: &Arc<Self>, waiters: &mut Waiters) -> io::Result<usize> {
+        match waiters.registrations.iter().position(|r| r.serves_caller()) {
+            Some(index) => Ok(index),
+            None => self.register(waiters),
+        }
+    }
+
     /// Registers with the caller's runtime, and returns the registration's index.
     #[cold]
     fn register(self: &Arc<Self>, waiters: &mut Waiters) -> io::Result<usize> {
@@ -346,13 +368,35 @@ impl Listener for Waits {
     }
 }
 
-impl Alarm for Waits {
-    /// Those whose time is not up park again and set the timer anew, so a stale ring is harmless.
+/// The timer behind deadlines and timeouts.
+///
+/// It is a chore, since it outlasts the waits that it was set for and must not hide a deadlock.
+/// A chore is dropped unrung with its runtime, so dropping it rings too: waiters from other
+/// runtimes then set a timer of their own.
+struct Reminder {
+    waits: Weak<Waits>,
+    serial: u64,
+}
+
+impl Alarm for Reminder {
+    /// Those whose time is not up park again and set the timer anew, so an early ring is harmless.
     fn ring(&self) {
-        let mut waiters = self.waiters.lock();
+        // Checked without the lock, under which a retired reminder may be dropped.
+        let is_current = |waits: &Arc<Waits>| waits.reminder.load(Ordering::Relaxed) == self.serial;
+        let Some(waits) = self.waits.upgrade().filter(is_current) else {
+            return;
+        };
+        let mut waiters = waits.waiters.lock();
+        waits.retire_reminder();
         let (timer, queues) = (waiters.timer.take(), waiters.take_queues());
         drop(waiters);
         drop(timer);
         queues.into_iter().for_each(Queue::wake_all);
+    }
+}
+
+impl Drop for Reminder {
+    fn drop(&mut self) {
+        self.ring();
     }
 }
