@@ -36,6 +36,8 @@
 pub mod net;
 pub mod signal;
 
+mod sys;
+
 pub use gopark_runtime::{
     Backtrace, Chan, Dump, Frame, GoroutineInfo, GoroutineState, Handle, JoinHandle, OnPanic,
     OsThreadLock, Receiver, Runtime, RuntimeBuilder, Scope, ScopedJoinHandle, Select, Sender,

@@ -10,7 +10,7 @@ use std::thread;
 
 use gopark_runtime::plumbing::{self, io::forbid_synctest};
 
-use crate::context::{self, Context};
+use crate::context::Context;
 use crate::{Chan, blocking, select};
 
 /// Returns the addresses that `host` stands for, such as `"localhost:80"` or `("localhost", 80)`.
@@ -82,13 +82,7 @@ fn spawn_lookup(
 
 /// Fails with the context's error, if it has one.
 pub(super) fn check(ctx: &Context) -> io::Result<()> {
-    match ctx.err() {
-        None => Ok(()),
-        Some(error @ context::Error::DeadlineExceeded) => {
-            Err(io::Error::new(ErrorKind::TimedOut, error))
-        }
-        Some(error) => Err(io::Error::other(error)),
-    }
+    ctx.err().map_or(Ok(()), |error| Err(error.into()))
 }
 
 /// Tries each address in turn, and returns the first success or the last failure, as std does.

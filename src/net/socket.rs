@@ -4,10 +4,11 @@
 //! whose address must not be carried across a park in the caller.
 
 use std::io::{self, ErrorKind};
-use std::os::fd::AsFd;
 
 use gopark_runtime::plumbing::io::{Descriptor, Direction, View};
-use socket2::{Domain, SockAddr, SockRef, Socket, Type};
+use socket2::{Domain, SockAddr, SockRef};
+
+use crate::sys;
 
 /// The kernel lowers this to the system's limit (`net.core.somaxconn` on Linux).
 const BACKLOG: i32 = i32::MAX;
@@ -62,11 +63,7 @@ pub(super) fn into_std<S: View>(socket: Descriptor<S>) -> io::Result<S> {
 /// Opens a non-blocking stream socket that is not connected yet.
 #[inline(never)]
 pub(super) fn open_stream<S: View>(domain: Domain) -> io::Result<Descriptor<S>> {
-    #[cfg(target_os = "linux")]
-    return Socket::new(domain, Type::STREAM.nonblocking(), None)
-        .map(|socket| Descriptor::from_nonblocking(socket.into()));
-    #[cfg(not(target_os = "linux"))]
-    return Descriptor::new(Socket::new(domain, Type::STREAM, None)?.into());
+    sys::stream_socket(domain).map(|socket| Descriptor::from_nonblocking(socket.into()))
 }
 
 #[track_caller]
@@ -74,7 +71,7 @@ pub(super) fn accept<L: View, S: View>(
     listener: &Descriptor<L>,
 ) -> io::Result<(Descriptor<S>, SockAddr)> {
     loop {
-        match listener.receive(accept_once, |_| false) {
+        match listener.receive(sys::accept, |_| false) {
             // The client gave up while it was queued, which is no failure of the listener's.
             Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
             result => {
@@ -82,16 +79,4 @@ pub(super) fn accept<L: View, S: View>(
             }
         }
     }
-}
-
-#[cfg(target_os = "linux")]
-fn accept_once(listener: &impl AsFd) -> io::Result<(Socket, SockAddr)> {
-    SockRef::from(listener).accept4(libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC)
-}
-
-#[cfg(not(target_os = "linux"))]
-fn accept_once(listener: &impl AsFd) -> io::Result<(Socket, SockAddr)> {
-    let (socket, peer) = SockRef::from(listener).accept()?;
-    socket.set_nonblocking(true)?;
-    Ok((socket, peer))
 }

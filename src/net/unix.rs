@@ -1,7 +1,9 @@
 //! Unix domain sockets.
 
+use std::ffi::OsStr;
 use std::io::{self, ErrorKind};
 use std::net::Shutdown;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{self, SocketAddr};
 use std::path::Path;
 
@@ -9,6 +11,7 @@ use gopark_runtime::plumbing::io::{Descriptor, Direction, forbid_synctest, is_sp
 use socket2::{Domain, SockAddr, SockRef};
 
 use super::socket;
+use crate::sys;
 
 /// A Unix socket that listens for connections: [`std::os::unix::net::UnixListener`] for goroutines.
 ///
@@ -113,10 +116,8 @@ impl UnixStream {
 }
 
 fn raw_address(address: &SocketAddr) -> io::Result<SockAddr> {
-    #[cfg(target_os = "linux")]
-    if let Some(name) = std::os::linux::net::SocketAddrExt::as_abstract_name(address) {
-        use std::os::unix::ffi::OsStrExt;
-        return SockAddr::unix(std::ffi::OsStr::from_bytes(&[&[0], name].concat()));
+    if let Some(name) = sys::abstract_name(address) {
+        return SockAddr::unix(OsStr::from_bytes(&[&[0], name].concat()));
     }
     match address.as_pathname() {
         Some(path) => SockAddr::unix(path),

@@ -11,12 +11,8 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicPtr, AtomicUsize};
 use std::{io, mem, ptr, thread};
 
-#[cfg(target_os = "linux")]
-use libc::__errno_location as errno;
-#[cfg(not(target_os = "linux"))]
-use libc::__error as errno;
-
 use super::Signal;
+use crate::sys::errno;
 
 /// One more than the highest signal number.
 const LIMIT: usize = 65;

@@ -6,6 +6,7 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 use std::time::Duration;
 
 use super::Direction;
+use crate::sys;
 
 /// The longest sleep of a thread whose bell has no descriptor.
 const MUTE_INTERVAL: Duration = Duration::from_millis(10);
@@ -16,19 +17,8 @@ const MUTE_INTERVAL: Duration = Duration::from_millis(10);
 pub(super) struct Bell(Option<File>);
 
 impl Bell {
-    #[cfg(target_os = "linux")]
     pub(super) fn new() -> Self {
-        use std::os::fd::FromRawFd;
-        // SAFETY: `eventfd` takes no pointer, and the descriptor that it returns is ours.
-        Self(unsafe {
-            let fd = libc::eventfd(0, libc::EFD_CLOEXEC | libc::EFD_NONBLOCK);
-            (fd >= 0).then(|| File::from_raw_fd(fd))
-        })
-    }
-
-    #[cfg(not(target_os = "linux"))]
-    pub(super) fn new() -> Self {
-        Self(None)
+        Self(sys::event_counter())
     }
 
     pub(super) fn ring(&self) {
