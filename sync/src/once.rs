@@ -1,6 +1,7 @@
 //! One-time initialisation.
 
 use std::fmt;
+use std::panic::RefUnwindSafe;
 
 use gopark_runtime::plumbing::checkpoint;
 use gopark_runtime::plumbing::shim::AtomicBool;
@@ -69,6 +70,9 @@ impl Once {
         }
     }
 }
+
+// A function that panics leaves it completed.
+impl RefUnwindSafe for Once {}
 
 impl fmt::Debug for Once {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -7,6 +7,7 @@
 use std::borrow::Borrow;
 use std::collections::HashMap;
 use std::hash::Hash;
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 use std::{fmt, mem};
 
@@ -192,6 +193,10 @@ impl<K: Hash + Eq + Clone, V: Clone> SingleFlight<K, V> {
         Role::Leader(Leader { group, key, flight })
     }
 }
+
+// A call that panics leaves nothing behind for a later one to see.
+impl<K, V> UnwindSafe for SingleFlight<K, V> {}
+impl<K, V> RefUnwindSafe for SingleFlight<K, V> {}
 
 impl<K, V> Clone for SingleFlight<K, V> {
     fn clone(&self) -> Self {

@@ -5,7 +5,7 @@ use std::cell::Cell;
 use gopark::context::{AfterFunc, Cancel, CancelGuard, Context};
 use gopark::sema::{NotifyList, Ticket};
 use gopark::sync::{
-    Cond, ErrGroup, Mutex, MutexGuard, Once, Permit, RawMutex, RawRwMutex, RwMutex,
+    Cond, ErrGroup, Mutex, MutexGuard, Once, OnceValue, Permit, RawMutex, RawRwMutex, RwMutex,
     RwMutexReadGuard, RwMutexWriteGuard, Semaphore, SingleFlight, WaitGroup,
 };
 
@@ -46,3 +46,10 @@ fn the_locks_are_as_small_as_in_go() {
     assert_eq!(size_of::<Once>(), 12);
     assert_eq!(size_of::<WaitGroup>(), 16);
 }
+
+/// What stays whole through a panic can be used in `catch_unwind` with no assertion.
+const _: () = {
+    const fn survives_panics<T: std::panic::UnwindSafe + std::panic::RefUnwindSafe>() {}
+    survives_panics::<(Cond, Once, OnceValue<u8>, Semaphore, WaitGroup)>();
+    survives_panics::<(ErrGroup<String>, SingleFlight<String, u8>)>();
+};
