@@ -16,3 +16,4 @@ mod spawning;
 mod stacks;
 mod support;
 mod threads;
+mod wait_queues;

@@ -78,3 +78,12 @@ fn what_the_function_owns_is_dropped_once_it_has_run() {
         assert_eq!(census.alive(), 0);
     });
 }
+
+#[test]
+fn what_the_function_owns_is_dropped_if_it_panics_too() {
+    let owned = std::sync::Arc::new(0);
+    let held = owned.clone();
+    let value = OnceValue::new(move || assert_eq!(*held, 1));
+    gopark_testkit::panic_message(|| *value.get());
+    assert_eq!(std::sync::Arc::strong_count(&owned), 1);
+}

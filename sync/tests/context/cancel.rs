@@ -249,3 +249,64 @@ fn a_wait_for_a_goroutine_can_be_given_up_and_resumed() {
         assert_eq!(sleeper.join().unwrap(), 7);
     });
 }
+
+#[test]
+fn a_child_cancelled_in_answer_to_its_parent_neither_hangs_nor_lacks_a_cause() {
+    on_procs(|| {
+        for _ in 0..500 {
+            let (parent, cancel_parent) = Context::background().with_cancel();
+            let (child, cancel_child) = parent.with_cancel();
+            scope(|s| {
+                s.spawn(|| {
+                    // The first cause that can be seen is the final one.
+                    while parent.cause().is_none() {
+                        yield_now();
+                    }
+                    assert_eq!(cause(&parent), "shutdown");
+                    cancel_child.cancel();
+                    assert_state(&child, Some(Canceled));
+                });
+                cancel_parent.cancel_with_cause("shutdown");
+            });
+        }
+    });
+}
+
+#[test]
+fn a_cancellation_with_no_cause_is_not_given_one_later_from_above_or_below() {
+    for child_first in [false, true] {
+        let (parent, cancel_parent) = Context::background().with_cancel();
+        let (child, cancel_child) = parent.with_cancel();
+        let mut order = [cancel_parent, cancel_child];
+        order.rotate_left(child_first.into());
+        order[0].cancel();
+        order[1].cancel_with_cause("too late");
+        assert_eq!(cause(&child), "context canceled");
+    }
+}
+
+#[test]
+fn any_layer_cancels_all_below_it_and_the_values_stay() {
+    struct Depth(usize);
+
+    simulate(|| {
+        for chosen in 0..8 {
+            let mut ctx = Context::background();
+            let mut layers = Vec::new();
+            for depth in 0..8 {
+                let valued = ctx.with_value(Depth(depth));
+                layers.push(match depth % 3 {
+                    0 => valued.with_cancel(),
+                    _ => valued.with_timeout_cause(HOUR, "too slow"),
+                });
+                ctx = layers[depth].0.clone();
+            }
+            layers[chosen].1.cancel_with_cause("finished early");
+            for (depth, (layer, _)) in layers.iter().enumerate() {
+                assert_state(layer, (depth >= chosen).then_some(Canceled));
+                assert_eq!(layer.value::<Depth>().map(|found| found.0), Some(depth));
+            }
+            assert_eq!(cause(&ctx), "finished early");
+        }
+    });
+}
