@@ -77,7 +77,7 @@ pub(crate) enum Next {
 /// Runs a goroutine until it parks, yields or ends.
 #[inline(always)]
 pub(crate) fn run(machine: &Machine, goroutine: Goroutine) -> Next {
-    if trace::is_watched(&machine.shared) {
+    if trace::is_watched() {
         run_watched(machine, goroutine)
     } else {
         run_as::<false>(machine, goroutine)
@@ -122,7 +122,7 @@ fn run_as<const WATCHED: bool>(machine: &Machine, mut goroutine: Goroutine) -> N
     };
 
     let locked = machine.thread_locks.get() > 0 || std::thread::panicking();
-    if WATCHED || trace::is_watched(shared) {
+    if WATCHED || trace::is_watched() {
         return release_watched(machine, goroutine, switch, locked);
     }
     release(machine, goroutine, switch, locked)

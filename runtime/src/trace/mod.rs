@@ -4,11 +4,13 @@
 //! [`recorder`], whose [`recording`] a [`session`] writes to a [`file`], and to the `tracing`
 //! [`subscriber`]. Apart from that, [`spans`] follow goroutines, and the monitor prints [`reports`].
 //!
-//! `--cfg gopark_no_trace` compiles the hooks out, to measure what they cost.
+//! Until anyone listens, each hook costs one branch on the [`gate`]. `--cfg gopark_no_trace`
+//! compiles the hooks out, to measure what they cost.
 
 mod event;
 mod fact;
 mod file;
+mod gate;
 mod recorder;
 mod recording;
 mod reports;
@@ -22,6 +24,7 @@ use std::{io, thread};
 
 pub use event::SyncEvent;
 pub(crate) use event::{Event, Queue, Stall};
+pub(crate) use gate::is_open as is_watched;
 pub use session::TraceSummary;
 pub(crate) use settings::{Clock, Options, Settings};
 
@@ -48,6 +51,7 @@ pub(crate) struct Tracer {
 impl Tracer {
     /// Called on the thread that builds the runtime.
     pub(crate) fn new(config: &Config) -> io::Result<Self> {
+        gate::open_for_subscribers();
         let started = Nanos::real_now();
         let tracer = Self {
             started,
@@ -92,10 +96,9 @@ impl Tracer {
         self.broadcast.close();
     }
 
-    /// Not `||`, which would be two branches.
     #[inline(always)]
     fn is_heard(&self) -> bool {
-        COMPILED_IN && (self.sessions.is_recording() | subscriber::may_listen())
+        gate::is_open() && (self.sessions.is_recording() || subscriber::may_listen())
     }
 }
 
@@ -107,12 +110,6 @@ fn await_exits(shared: &Shared) {
     {
         thread::sleep(Duration::from_micros(50));
     }
-}
-
-/// Whether any hook has work to do. It is one branch.
-#[inline(always)]
-pub(crate) fn is_watched(shared: &Shared) -> bool {
-    COMPILED_IN && (shared.tracer.sessions.is_recording() | spans::in_use())
 }
 
 /// Reports an event, if anyone listens. It runs no code of the user's or of a subscriber's, and
@@ -143,7 +140,7 @@ fn report(shared: &Shared, event: Event<'_>) {
 /// Tells of an event of the semaphore table or a lock. Never call it under an internal lock.
 #[inline]
 pub fn sync_event(event: SyncEvent) {
-    if COMPILED_IN {
+    if gate::is_open() {
         machine::if_worker(|machine| emit(&machine.shared, || Event::Sync(event)));
     }
 }

@@ -141,6 +141,7 @@ impl Sessions {
     fn begin(&self, file: TraceFile, settings: &Settings) -> Session {
         let recorder = Arc::new(Recorder::new(settings.limit, settings.clock));
         *self.recorder.lock() = Some(Arc::clone(&recorder));
+        super::gate::open();
         self.active.store(recorder.id(), SeqCst);
         Session {
             recorder,

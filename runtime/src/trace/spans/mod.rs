@@ -56,7 +56,7 @@ pub(crate) struct ThreadSpans {
 /// Whether the process has ever had a subscriber. The hooks below are only for then.
 #[inline(always)]
 pub(crate) fn in_use() -> bool {
-    super::COMPILED_IN && dispatcher::has_been_set()
+    super::gate::is_open() && dispatcher::has_been_set()
 }
 
 /// Makes the caller's current span the parent of a new goroutine's spans.

@@ -1,0 +1,62 @@
+//! One flag in front of every hook: whether the process has ever had a subscriber or a recording.
+//!
+//! `tracing` tells every call site when a subscriber is made, which is before any span can be
+//! entered with it. So a call site of ours, which never emits, is how we hear of one.
+
+use std::sync::Once;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed, Ordering::SeqCst};
+
+use tracing::level_filters::LevelFilter;
+use tracing::{Level, Metadata, dispatcher};
+use tracing_core::callsite::{self, Callsite};
+use tracing_core::{Interest, Kind};
+
+static OPEN: AtomicBool = AtomicBool::new(false);
+
+#[inline(always)]
+pub(crate) fn is_open() -> bool {
+    super::COMPILED_IN && OPEN.load(Relaxed)
+}
+
+pub(super) fn open() {
+    OPEN.store(true, SeqCst);
+}
+
+/// Opens the gate if there is a subscriber, or as soon as there is one.
+pub(super) fn open_for_subscribers() {
+    static REGISTER: Once = Once::new();
+    REGISTER.call_once(|| callsite::register(&LOOKOUT));
+    // This finds one that was made before the call site was registered.
+    if dispatcher::has_been_set() || LevelFilter::current() != LevelFilter::OFF {
+        open();
+    }
+}
+
+struct Lookout {
+    /// Registering it sets its interest once, even with no subscriber.
+    registered: AtomicBool,
+}
+
+static LOOKOUT: Lookout = Lookout {
+    registered: AtomicBool::new(false),
+};
+
+impl Callsite for Lookout {
+    fn set_interest(&self, _: Interest) {
+        if self.registered.swap(true, SeqCst) {
+            open();
+        }
+    }
+
+    fn metadata(&self) -> &Metadata<'_> {
+        static METADATA: Metadata<'static> = tracing_core::metadata! {
+            name: "lookout",
+            target: "gopark",
+            level: Level::TRACE,
+            fields: &[],
+            callsite: &LOOKOUT,
+            kind: Kind::HINT,
+        };
+        &METADATA
+    }
+}
