@@ -253,7 +253,7 @@ impl Goroutine {
 
 impl Pinned {
     /// Runs `f` on the stack of this goroutine, if it is parked and has room to spare. `f` gets
-    /// the stack's addresses, and must neither park nor panic. Returns whether it ran.
+    /// the stack's addresses, and must not park. Returns whether it ran.
     ///
     /// The inspector raises `inspected`, fences and reads the status. A waker changes the status
     /// before it queues the goroutine, and the thread that dequeues it fences and reads
@@ -272,8 +272,14 @@ impl Pinned {
             let guard = unsafe { self.guard_page(size) };
             let mut if_room = || {
                 let here = ptr::from_ref(&std::hint::black_box(0u8)).addr();
-                if let Some(guard) = guard.as_ref().filter(|guard| here - guard.end >= ROOM) {
-                    f(guard.end..guard.end + size.bytes());
+                let stack = guard
+                    .as_ref()
+                    .map(|guard| guard.end..guard.end + size.bytes());
+                if let Some(stack) =
+                    stack.filter(|stack| (stack.start + ROOM..stack.end).contains(&here))
+                {
+                    // A panic would unwind the goroutine out of the queue that it waits in.
+                    crate::goroutine::contain_panic(|| f(stack));
                     ran = true;
                 }
             };
