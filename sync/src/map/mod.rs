@@ -50,7 +50,7 @@ const SHARDS: usize = 32;
 ///
 /// Each is dropped once, with the map at the latest. Readers take no lock, so a value that is
 /// replaced or deleted may not be dropped at once. Each thread that writes to the map collects up
-/// to 128 such values, or 1,024 if they have no destructor. They are dropped together, by some
+/// to 256 such values, or 1,024 if they have no destructor. They are dropped together, by some
 /// call on the map, once the reads that were under way have ended: a read that is parked in `Eq`
 /// or `Clone` holds all of them up. If a `Drop` panics, so does that call, after dropping the rest.
 ///

@@ -26,7 +26,7 @@ use seize::{Collector, Guard as _, LocalGuard, OwnedGuard};
 
 /// Handing a batch over interrupts every running thread, so batches are as large as can be
 /// tolerated. The documentation of `Map` states both sizes.
-const BATCH: usize = 128;
+const BATCH: usize = 256;
 /// For values with no `Drop`, of which only the memory lingers.
 const PLAIN_BATCH: usize = 1024;
 
@@ -127,32 +127,25 @@ impl Reclaimer {
 
     #[inline(never)]
     pub(super) fn enter(&self) -> Guard<'_> {
-        let thread = THREAD.with(|thread| NonNull::from(thread));
-        // SAFETY: it is this thread's, and is never destroyed.
-        let entered = if unsafe { thread.as_ref() }.phase.get() == Phase::Running {
-            Entered::Local(self.0.enter())
-        } else {
-            self.enter_first_or_last()
-        };
         // SAFETY: a guard is not `Send`, and stays within one call on the map.
         let pin = unsafe { ThreadPin::new() };
-        Guard {
-            held: ManuallyDrop::new((entered, pin)),
-            thread,
+        // Each path builds its own guard. If they met first, it would be copied through memory,
+        // which stalls the processor.
+        if THREAD.with(|thread| thread.phase.get()) != Phase::Running {
+            return self.enter_first_or_last(pin);
         }
+        Guard::new(Entered::Local(self.0.enter()), pin)
     }
 
     #[cold]
     #[inline(never)]
-    fn enter_first_or_last(&self) -> Entered<'_> {
-        THREAD.with(|thread| {
-            if thread.phase.get() == Phase::Exiting {
-                return Entered::Owned(Box::new(self.0.enter_owned()));
-            }
-            let guard = self.0.enter();
-            EXIT_NOTICE.with(|_| thread.phase.set(Phase::Running));
-            Entered::Local(guard)
-        })
+    fn enter_first_or_last(&self, pin: ThreadPin) -> Guard<'_> {
+        if THREAD.with(|thread| thread.phase.get()) == Phase::Exiting {
+            return Guard::new(Entered::Owned(Box::new(self.0.enter_owned())), pin);
+        }
+        let guard = Guard::new(Entered::Local(self.0.enter()), pin);
+        EXIT_NOTICE.with(|_| THREAD.with(|thread| thread.phase.set(Phase::Running)));
+        guard
     }
 
     /// Drops `value` once every guard that exists now is gone. May drop earlier garbage.
@@ -177,7 +170,7 @@ impl Reclaimer {
             // SAFETY: nothing is done with the pointer.
             unsafe { guard.retire(NonNull::<()>::dangling().as_ptr(), |_, _| {}) };
         }
-        match &guard.held.0 {
+        match &*guard.entered {
             Entered::Local(guard) => guard.flush(),
             Entered::Owned(guard) => guard.flush(),
         }
@@ -207,15 +200,26 @@ enum Entered<'a> {
 ///
 /// Dropping it may run users' `Drop`, so it is never held together with a shard's mutex.
 pub(super) struct Guard<'a> {
-    held: ManuallyDrop<(Entered<'a>, ThreadPin)>,
+    entered: ManuallyDrop<Entered<'a>>,
+    pin: ManuallyDrop<ThreadPin>,
     thread: NonNull<PerThread>,
 }
 
-impl Guard<'_> {
+impl<'a> Guard<'a> {
+    /// It looks up a thread-local, so its callers are not inlined.
+    #[inline(always)]
+    fn new(entered: Entered<'a>, pin: ThreadPin) -> Self {
+        Guard {
+            entered: ManuallyDrop::new(entered),
+            pin: ManuallyDrop::new(pin),
+            thread: THREAD.with(|thread| NonNull::from(thread)),
+        }
+    }
+
     /// Loads a pointer whose target, if it is retired, outlives this guard.
     #[inline]
     pub(super) fn protect<T>(&self, pointer: &AtomicPtr<T>) -> *mut T {
-        match &self.held.0 {
+        match &*self.entered {
             Entered::Local(guard) => guard.protect(pointer, Ordering::SeqCst),
             Entered::Owned(guard) => guard.protect(pointer, Ordering::SeqCst),
         }
@@ -226,7 +230,7 @@ impl Guard<'_> {
     unsafe fn retire<T>(&self, pointer: *mut T, reclaim: unsafe fn(*mut T, &Collector)) {
         // SAFETY: the caller's promise.
         unsafe {
-            match &self.held.0 {
+            match &*self.entered {
                 Entered::Local(guard) => guard.defer_retire(pointer, reclaim),
                 Entered::Owned(guard) => guard.defer_retire(pointer, reclaim),
             }
@@ -243,8 +247,11 @@ impl Drop for Guard<'_> {
             // SAFETY: as below. The list is taken before anything can park.
             drop_each(unsafe { thread.as_ref() }.take_ripe().into_iter());
         }
-        // SAFETY: the field is not used again.
-        unsafe { ManuallyDrop::drop(&mut self.held) };
+        // SAFETY: the fields are not used again.
+        unsafe {
+            ManuallyDrop::drop(&mut self.entered);
+            ManuallyDrop::drop(&mut self.pin);
+        }
         // SAFETY: the pin kept us on that thread, and nothing has parked since it was dropped.
         if !unsafe { self.thread.as_ref() }.ripe.borrow().is_empty() {
             drop_ripe(self.thread);

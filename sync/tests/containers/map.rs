@@ -158,7 +158,7 @@ fn racing_callers_agree_on_one_stored_value_and_lose_no_increment() {
 }
 
 /// How many removed values one thread may keep, as documented.
-const BATCH: usize = 128;
+const BATCH: usize = 256;
 
 #[test]
 fn removed_values_are_dropped_within_a_batch_and_all_with_the_map() {

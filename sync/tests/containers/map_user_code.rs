@@ -172,7 +172,7 @@ fn every_value_is_dropped_although_many_drops_panic() {
                 assert!(catch_unwind(AssertUnwindSafe(|| map.clear())).is_err());
             }
         }
-        assert!(panics > 10, "only {panics} panics");
+        assert!(panics > 5, "only {panics} panics");
         assert!(catch_unwind(AssertUnwindSafe(|| drop(map))).is_err());
         assert_eq!(census.alive(), 0);
     });
