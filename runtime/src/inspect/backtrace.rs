@@ -121,7 +121,9 @@ fn resolve(addresses: &[usize]) -> Vec<Frame> {
 
 /// Leaves out how a goroutine is started, parked and inspected, which is the same for all.
 fn trim(mut frames: Vec<Frame>) -> Vec<Frame> {
-    let is_users = |frame: &Frame| !frame.is_in(GOPARK) && !frame.is_in(BENEATH);
+    let is_users = |frame: &Frame| {
+        !frame.is_in(GOPARK) && !frame.is_in(BENEATH) && !frame.is_in_library_file()
+    };
     let is_ours = |frame: &Frame| frame.is_in(GOPARK) && !frame.is_in(INSPECTION);
     let innermost = frames.iter().position(is_users).unwrap_or(frames.len());
     frames.truncate(
@@ -159,6 +161,14 @@ const BENEATH: &[&str] = &[
 ];
 
 impl Frame {
+    /// With only line tables for debug information, an inlined function's name has no path.
+    fn is_in_library_file(&self) -> bool {
+        let runtime = file!().trim_end_matches("inspect/backtrace.rs");
+        let folders = [runtime, "/rustc/", "/backtrace-0.", "/corosensei-0."];
+        let file = self.file.as_deref().and_then(|file| file.to_str());
+        file.is_some_and(|file| folders.iter().any(|folder| file.contains(folder)))
+    }
+
     fn is_in(&self, prefixes: &[&str]) -> bool {
         let function = self
             .function

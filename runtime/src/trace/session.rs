@@ -57,7 +57,8 @@ impl Handle {
     /// runtime.run(|| gopark::go!(|| ()).join().unwrap());
     /// let summary = runtime.handle().stop_trace()?;
     /// assert!(summary.events >= 6);
-    /// # std::fs::remove_file(path)
+    /// # std::fs::remove_file(path)?;
+    /// # Ok::<(), std::io::Error>(())
     /// ```
     ///
     /// # Errors
