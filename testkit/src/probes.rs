@@ -7,10 +7,13 @@ pub fn thread_count() -> usize {
     status_field("Threads:")
 }
 
-/// How many descriptors the process has open, counting the one that lists them.
+/// How many descriptors the process has open. Those in `/proc` do not count: one lists the rest,
+/// and the monitor opens one for an instant to learn a thread's state.
 pub fn descriptor_count() -> usize {
-    fs::read_dir("/proc/self/fd")
-        .expect("procfs is mounted")
+    let listed = fs::read_dir("/proc/self/fd").expect("procfs is mounted");
+    let targets = listed.filter_map(|entry| fs::read_link(entry.ok()?.path()).ok());
+    targets
+        .filter(|target| !target.starts_with("/proc"))
         .count()
 }
 

@@ -37,6 +37,8 @@ struct Watch {
     switches: u64,
     switch_seen_at: Nanos,
     asked_to_yield: bool,
+    /// When its state was last judged, and its processor time then.
+    sample: Option<(Nanos, Duration)>,
 }
 
 struct Evicted<'a> {
@@ -182,7 +184,7 @@ impl Watch {
             return None;
         }
         let long = stalled >= DEFAULT_TIME_SLICE;
-        match sys::thread_state(thread) {
+        match self.state_of(thread, now) {
             Some(ThreadState::Sleeping) => Some((thread, Stall::Blocked)),
             Some(ThreadState::InKernel) => long.then_some((thread, Stall::Blocked)),
             None if long && sys::cpu_time(thread).is_some() && !self.asked_to_yield => {
@@ -192,6 +194,20 @@ impl Watch {
                 let sliced = shared.config.time_slice.is_some() || closing;
                 (deaf && sliced).then_some((thread, Stall::Computing))
             }
+        }
+    }
+
+    /// Asking the kernel takes a descriptor for an instant, so a thread that has plainly been
+    /// running is not asked about.
+    fn state_of(&mut self, thread: ThreadId, now: Nanos) -> Option<ThreadState> {
+        let sample = sys::cpu_time(thread).map(|used| (now, used));
+        match (std::mem::replace(&mut self.sample, sample), sample) {
+            (Some((then, before)), Some((_, used)))
+                if used.saturating_sub(before) > now.since(then) / 2 =>
+            {
+                Some(ThreadState::Running)
+            }
+            _ => sys::thread_state(thread),
         }
     }
 
