@@ -121,10 +121,8 @@ fn resolve(addresses: &[usize]) -> Vec<Frame> {
 
 /// Leaves out how a goroutine is started, parked and inspected, which is the same for all.
 fn trim(mut frames: Vec<Frame>) -> Vec<Frame> {
-    let is_users = |frame: &Frame| {
-        !frame.is_in(GOPARK) && !frame.is_in(BENEATH) && !frame.is_in_library_file()
-    };
-    let is_ours = |frame: &Frame| frame.is_in(GOPARK) && !frame.is_in(INSPECTION);
+    let is_users = |frame: &Frame| !frame.is_in(&GOPARK) && !frame.is_in(&BENEATH);
+    let is_ours = |frame: &Frame| frame.is_in(&GOPARK) && !frame.is_in(&INSPECTION);
     let innermost = frames.iter().position(is_users).unwrap_or(frames.len());
     frames.truncate(
         frames
@@ -143,39 +141,65 @@ fn trim(mut frames: Vec<Frame>) -> Vec<Frame> {
     frames
 }
 
-const GOPARK: &[&str] = &[
-    "gopark::",
-    "gopark_runtime::",
-    "gopark_sema::",
-    "gopark_sync::",
-];
-const INSPECTION: &[&str] = &["gopark_runtime::inspect::", "gopark_runtime::record::"];
-const BENEATH: &[&str] = &[
-    "alloc::",
-    "backtrace::",
-    "core::",
-    "corosensei::",
-    "std::",
-    "__rust_try",
-    "stack_init_trampoline",
-];
+/// Some code, known by the paths of its functions or by its files: with only line tables for debug
+/// information, an inlined function's name has no path.
+struct Library {
+    modules: &'static [&'static str],
+    folders: &'static [&'static str],
+}
+
+/// The runtime's `src` folder, wherever it was built.
+const SOURCE: &str = file!()
+    .split_at(file!().len() - "inspect/backtrace.rs".len())
+    .0;
+
+const GOPARK: Library = Library {
+    modules: &[
+        "gopark::",
+        "gopark_runtime::",
+        "gopark_sema::",
+        "gopark_sync::",
+    ],
+    folders: &[SOURCE],
+};
+const INSPECTION: Library = Library {
+    modules: &[
+        "gopark_runtime::inspect::",
+        "gopark_runtime::record::",
+        "gopark_runtime::goroutine::failure::",
+    ],
+    folders: &["/src/inspect/", "/src/record/", "/src/goroutine/failure.rs"],
+};
+const BENEATH: Library = Library {
+    modules: &[
+        "alloc::",
+        "backtrace::",
+        "core::",
+        "corosensei::",
+        "std::",
+        "__rust_try",
+        "stack_init_trampoline",
+    ],
+    folders: &["/rustc/", "/backtrace-0.", "/corosensei-0."],
+};
 
 impl Frame {
-    /// With only line tables for debug information, an inlined function's name has no path.
-    fn is_in_library_file(&self) -> bool {
-        let runtime = file!().trim_end_matches("inspect/backtrace.rs");
-        let folders = [runtime, "/rustc/", "/backtrace-0.", "/corosensei-0."];
-        let file = self.file.as_deref().and_then(|file| file.to_str());
-        file.is_some_and(|file| folders.iter().any(|folder| file.contains(folder)))
-    }
-
-    fn is_in(&self, prefixes: &[&str]) -> bool {
+    fn is_in(&self, library: &Library) -> bool {
         let function = self
             .function
             .as_deref()
             .unwrap_or_default()
             .trim_start_matches('<');
-        prefixes.iter().any(|prefix| function.starts_with(prefix))
+        let file = self
+            .file
+            .as_deref()
+            .and_then(|file| file.to_str())
+            .unwrap_or_default();
+        library
+            .modules
+            .iter()
+            .any(|module| function.starts_with(module))
+            || library.folders.iter().any(|folder| file.contains(folder))
     }
 }
 
