@@ -79,6 +79,8 @@ impl Drop for Rig {
         }
         assert_eq!(shared.short_of(Counter::Retired), 0, "goroutines are left");
         shutdown::finish(shared);
+        // Every execution must start from the same arena.
+        arena::trim();
     }
 }
 
