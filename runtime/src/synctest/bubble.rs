@@ -241,4 +241,6 @@ fn burst(machine: &Machine, bubble: &Bubble, due: DueTimers) {
             worker::run(machine, goroutine);
         }
     }
+    // Those destructors may have set a chore, whose owner would wait for it for ever.
+    drop(machine.timers().take_chores());
 }

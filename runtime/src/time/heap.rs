@@ -28,6 +28,10 @@ impl Entry {
         }
     }
 
+    fn is_chore(&self) -> bool {
+        matches!(self, Self::Alarm(Trigger::Chore(_)))
+    }
+
     fn outlives_runtime(&self) -> bool {
         matches!(self, Self::Alarm(Trigger::Heard(_)))
     }
@@ -128,9 +132,7 @@ impl TimerHeap {
     /// Whether there is a timer that could wake somebody. One that is never due counts too, as
     /// sleeping for ever is no deadlock.
     pub(crate) fn could_wake(&self) -> bool {
-        let timers = self.timers.lock();
-        let is_chore = |entry: &Entry| matches!(entry, Entry::Alarm(Trigger::Chore(_)));
-        !timers.queue.values().all(is_chore)
+        !self.timers.lock().queue.values().all(Entry::is_chore)
     }
 
     /// Parts the heap from its runtime. Returns the timers that end with the runtime.
@@ -141,6 +143,12 @@ impl TimerHeap {
             .queue
             .extract_if(.., |_, entry| !entry.outlives_runtime());
         ending.map(|(_, entry)| entry).collect()
+    }
+
+    pub(crate) fn take_chores(&self) -> Vec<Entry> {
+        let mut timers = self.timers.lock();
+        let chores = timers.queue.extract_if(.., |_, entry| entry.is_chore());
+        chores.map(|(_, entry)| entry).collect()
     }
 
     pub(crate) fn take_all(&self) -> Vec<Entry> {

@@ -142,6 +142,23 @@ fn the_next_use_restarts_ageing_that_ended_with_its_runtime() {
 }
 
 #[test]
+fn a_put_while_a_bubble_ends_does_not_stop_ageing_for_good() {
+    static POOL: Pool<Token> = Pool::new(|| unreachable!("it is stocked"));
+    let census = Census::default();
+    let (first, second) = (census.token(0), census.token(1));
+    on_virtual_clock(|| {
+        let put = OnDrop::new(|| POOL.put(first));
+        // It never fires, so its closure is dropped with the bubble.
+        time::after_func(TICK, move || _ = std::hint::black_box(&put));
+    });
+    on_virtual_clock(move || {
+        POOL.put(second);
+        time::sleep(3 * TICK);
+        assert_eq!(census.alive(), 0);
+    });
+}
+
+#[test]
 fn the_real_clock_ages_pools_of_plain_threads_and_of_idle_runtimes() {
     watchdog(|| {
         let census = Census::default();
