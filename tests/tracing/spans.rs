@@ -313,3 +313,55 @@ fn a_subscriber_that_ignores_exits_does_not_hang_the_scheduler() {
         assert!(EXITS.load(Relaxed) > 10);
     });
 }
+
+/// Takes no events, and calls its function in `current_span`.
+struct Deaf(fn());
+
+impl Subscriber for Deaf {
+    fn max_level_hint(&self) -> Option<LevelFilter> {
+        Some(LevelFilter::OFF)
+    }
+
+    fn enabled(&self, _: &Metadata<'_>) -> bool {
+        false
+    }
+
+    fn new_span(&self, _: &Attributes<'_>) -> Id {
+        Id::from_u64(1)
+    }
+
+    fn current_span(&self) -> tracing_core::span::Current {
+        (self.0)();
+        tracing_core::span::Current::none()
+    }
+
+    fn enter(&self, _: &Id) {}
+    fn exit(&self, _: &Id) {}
+    fn record(&self, _: &Id, _: &Record<'_>) {}
+    fn record_follows_from(&self, _: &Id, _: &Id) {}
+    fn event(&self, _: &Event<'_>) {}
+}
+
+#[test]
+fn a_run_adopts_a_subscriber_that_was_made_silent_before_the_first_runtime() {
+    isolated(|| {
+        let dispatch = tracing::Dispatch::new(Deaf(|| ()));
+        let runtime = runtime(1);
+        let is_adopted = || dispatcher::get_default(|dispatch| dispatch.is::<Deaf>());
+        assert!(dispatcher::with_default(&dispatch, || runtime.run(is_adopted)));
+    });
+}
+
+#[test]
+fn a_panic_in_current_span_does_not_bring_the_scheduler_down() {
+    static FUSE: AtomicUsize = AtomicUsize::new(0);
+    isolated(|| {
+        set_global_default(Deaf(|| assert!(FUSE.swap(0, Relaxed) == 0, "blown"))).unwrap();
+        runtime(1).run(|| {
+            FUSE.store(1, Relaxed);
+            time::sleep(Duration::from_millis(1));
+            yield_now();
+            assert_eq!(FUSE.load(Relaxed), 0);
+        });
+    });
+}

@@ -26,7 +26,8 @@ pub(super) fn open() {
 pub(super) fn open_for_subscribers() {
     static REGISTER: Once = Once::new();
     REGISTER.call_once(|| callsite::register(&LOOKOUT));
-    // This finds one that was made before the call site was registered.
+    // This finds one that was made before the call site was registered, or meanwhile. Such a one
+    // may not show until it is installed, so each `run` asks again.
     if dispatcher::has_been_set() || LevelFilter::current() != LevelFilter::OFF {
         open();
     }

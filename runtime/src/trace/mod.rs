@@ -51,7 +51,6 @@ pub(crate) struct Tracer {
 impl Tracer {
     /// Called on the thread that builds the runtime.
     pub(crate) fn new(config: &Config) -> io::Result<Self> {
-        gate::open_for_subscribers();
         let started = Nanos::real_now();
         let tracer = Self {
             started,
@@ -65,6 +64,7 @@ impl Tracer {
 
     /// Makes the calling thread's default subscriber, if it has one, that of the runtime's threads.
     pub(crate) fn adopt_subscriber(&self) {
+        gate::open_for_subscribers();
         if spans::in_use() {
             self.broadcast.subscriptions.adopt();
         }

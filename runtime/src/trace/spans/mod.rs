@@ -13,7 +13,6 @@
 mod probe;
 
 use std::cell::{Cell, RefCell};
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use tracing::Span;
@@ -24,6 +23,7 @@ use tracing::subscriber::NoSubscriber;
 pub(super) use self::probe::Probe;
 pub(crate) use self::probe::note_checkpoint;
 use super::subscriber::Subscription;
+use crate::goroutine::contain_panic;
 use crate::record::{Extras, Goroutine, Record};
 use crate::sched::machine::Machine;
 
@@ -139,7 +139,7 @@ pub(crate) fn enter(machine: &Machine, goroutine: &Record) {
         .and_then(|span| span.with_subscriber(|(_, dispatch)| dispatcher::set_default(dispatch)));
     thread.for_goroutine.replace(default);
     if let Some(left) = &mut left {
-        contain(|| enter_all(left));
+        contain_panic(|| enter_all(left));
     }
 }
 
@@ -164,7 +164,7 @@ pub(crate) fn leave<T>(
         thread.is_kept.set(true);
         let next = release(goroutine, true);
         if !is_locked && found == Found::Spans && may_park.is_none() {
-            contain(|| subscription.probe.ask());
+            contain_panic(|| subscription.probe.ask());
         }
         return next;
     }
@@ -176,7 +176,7 @@ pub(crate) fn leave<T>(
     let mut left = list.as_deref().map(lock);
     let next = release(goroutine, is_locked);
     if let Some(left) = &mut left {
-        contain(|| exit_all(left));
+        contain_panic(|| exit_all(left));
     }
     thread.for_goroutine.take();
     next
@@ -187,11 +187,11 @@ pub(crate) fn leave<T>(
 pub(crate) fn finish(machine: &Machine, goroutine: &Record) {
     if let Some(extras) = goroutine.extras() {
         // If it never started, this closes its parent.
-        contain(|| drop(extras.spans.take()));
+        contain_panic(|| drop(extras.spans.take()));
     }
     match machine.spans.look() {
         Found::InsideSubscriber => return machine.spans.is_kept.set(true),
-        Found::Spans => contain(|| exit_all(&mut Vec::new())),
+        Found::Spans => contain_panic(|| exit_all(&mut Vec::new())),
         Found::Nothing => {}
     }
     machine.spans.for_goroutine.take();
@@ -218,7 +218,7 @@ impl ThreadSpans {
     fn follow_runtime(&self, machine: &Machine) {
         let subscriptions = &machine.shared.tracer.broadcast.subscriptions;
         if subscriptions.generation() == 0 {
-            contain(|| subscriptions.adopt());
+            contain_panic(|| subscriptions.adopt());
         }
         if self.subscription.borrow().generation != subscriptions.generation() {
             let current = subscriptions.current();
@@ -229,7 +229,14 @@ impl ThreadSpans {
         }
     }
 
+    /// Its callers may hold an internal lock, so a panic in `current_span` must end here.
     fn look(&self) -> Found {
+        let mut found = Found::Nothing;
+        contain_panic(|| found = self.ask_subscriber());
+        found
+    }
+
+    fn ask_subscriber(&self) -> Found {
         let has_default =
             || self.for_runtime.borrow().is_some() || self.for_goroutine.borrow().is_some();
         dispatcher::get_default(|dispatch| match dispatch.current_span() {
@@ -265,9 +272,4 @@ fn enter_all(left: &mut Vec<Span>) {
 
 fn lock(list: &Mutex<Vec<Span>>) -> MutexGuard<'_, Vec<Span>> {
     list.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-/// Runs a subscriber's code on the scheduler's stack, which must not unwind. The panic hook reports.
-fn contain(f: impl FnOnce()) {
-    let _ = catch_unwind(AssertUnwindSafe(f));
 }

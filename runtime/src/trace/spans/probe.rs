@@ -86,7 +86,7 @@ fn try_span(span: Span, answer: &Arc<Answer>) {
     let flags = Flags::default();
     flags.raise(Flag::Simulated);
     AWAITED.set(Some(Arc::clone(answer)));
-    super::contain(|| drop(span.entered()));
+    crate::goroutine::contain_panic(|| drop(span.entered()));
     flags.lower(Flag::Simulated);
     answer.give(false);
 }
