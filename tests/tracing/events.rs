@@ -309,7 +309,8 @@ fn a_subscriber_that_falls_behind_is_told_how_much_it_missed() {
         ))
         .unwrap();
         let switches = runtime(1).run(move || {
-            (0..150_000).for_each(|_| yield_now());
+            // More than a full batch that is being delivered and a full queue behind it.
+            (0..300_000).for_each(|_| yield_now());
             drop(release);
             Handle::current().stats().switches as usize
         });
