@@ -75,7 +75,6 @@ pub(crate) struct Extras {
     /// Only for the goroutine itself, and the thread that runs it.
     pub(crate) locals: RefCell<Locals>,
     /// As `locals`.
-    #[allow(dead_code)]
     pub(crate) spans: RefCell<Spans>,
 }
 
@@ -121,7 +120,6 @@ impl Record {
     }
 
     /// When it last parked, by the monitor's coarse clock.
-    #[allow(dead_code)]
     pub(crate) fn waiting_since(&self) -> Nanos {
         Nanos::from_bits(self.waiting_since.load(Relaxed))
     }
