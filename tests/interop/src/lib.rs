@@ -1,4 +1,5 @@
 //! gopark beside rustls and tokio, neither of which knows about it.
+#![cfg(test)]
 
 mod futures;
 mod tls;

@@ -2,7 +2,7 @@
 //! value is lost, doubled or kept waiting.
 //!
 //! ```text
-//! cargo run --release --example soak -- --seconds 60
+//! cargo run --release -p gopark-soak -- --seconds 60
 //! ```
 //!
 //! A *round* runs a few *lanes* side by side on one runtime, and each lane runs a few scenarios.
