@@ -34,9 +34,9 @@
 //! plain threads too.
 
 pub mod net;
-pub mod signal;
 
-mod sys;
+#[doc(inline)]
+pub use gopark_net::signal;
 
 pub use gopark_runtime::{
     Backtrace, Chan, Dump, Frame, GoroutineInfo, GoroutineState, Handle, JoinHandle, OnPanic,

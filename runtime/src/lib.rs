@@ -3,7 +3,6 @@
 pub mod chan;
 pub mod goroutine;
 pub mod inspect;
-mod io;
 mod monitor;
 #[doc(hidden)]
 pub mod plumbing;

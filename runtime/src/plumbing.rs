@@ -32,11 +32,6 @@ pub mod poller {
     pub use crate::poller::{Listener, Readiness, Registration, register};
 }
 
-/// Blocking-style calls on non-blocking descriptors.
-pub mod io {
-    pub use crate::io::*;
-}
-
 /// Events of the layers above.
 pub mod trace {
     pub use crate::trace::{SyncEvent, sync_event};

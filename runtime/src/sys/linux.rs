@@ -2,18 +2,14 @@
 
 use std::fs::File;
 use std::io::{self, Read};
-use std::os::fd::{FromRawFd, RawFd};
 use std::sync::LazyLock;
 use std::time::Duration;
-use std::{fs, mem, ptr};
+use std::{fs, ptr};
 
 use super::memory::{Mapping, page_size};
 use super::{ThreadId, ThreadState, check};
 
 pub(super) const LAZY_MAP_FLAGS: libc::c_int = libc::MAP_NORESERVE | libc::MAP_STACK;
-
-/// What `poll` reports for a socket that is shut down for receiving.
-pub(crate) const POLL_SHUT_DOWN: libc::c_short = libc::POLLRDHUP;
 
 /// Since Linux 5.14.
 const MADV_POPULATE_READ: libc::c_int = 22;
@@ -136,54 +132,6 @@ pub(crate) fn poll(fds: &mut [libc::pollfd], timeout: Option<Duration>) {
             ptr::null(),
         )
     };
-}
-
-/// An `eventfd`, unless the process is out of descriptors.
-pub(crate) fn event_counter() -> Option<File> {
-    // SAFETY: `eventfd` takes no pointer, and the descriptor that it returns is ours.
-    unsafe {
-        let fd = libc::eventfd(0, libc::EFD_CLOEXEC | libc::EFD_NONBLOCK);
-        (fd >= 0).then(|| File::from_raw_fd(fd))
-    }
-}
-
-/// `recv(2)` on a TCP socket, and whether the kernel said that nothing is left (`TCP_INQ`).
-#[inline]
-pub(crate) fn recv_tcp(fd: RawFd, buf: &mut [u8], flags: libc::c_int) -> io::Result<(usize, bool)> {
-    #[repr(C)]
-    struct Control {
-        header: libc::cmsghdr,
-        bytes_left: libc::c_int,
-    }
-
-    let mut buffer = libc::iovec {
-        iov_base: buf.as_mut_ptr().cast(),
-        iov_len: buf.len(),
-    };
-    // SAFETY: all zeroes is a valid `Control` and an empty message. The message then describes
-    // `control` and `buf`. `TCP_INQ` reads one `int`.
-    unsafe {
-        let (mut message, mut control): (libc::msghdr, Control) = mem::zeroed();
-        (message.msg_iov, message.msg_iovlen) = (&raw mut buffer, 1);
-        message.msg_control = (&raw mut control).cast();
-        message.msg_controllen = size_of::<Control>() as _;
-        let count = libc::recvmsg(fd, &mut message, flags);
-        let count = usize::try_from(count).map_err(|_| io::Error::last_os_error())?;
-        if count > 0 && message.msg_controllen == 0 {
-            // This is the socket's first data. Without the option, reads are merely slower.
-            let (on, len) = (1 as libc::c_int, size_of::<libc::c_int>() as _);
-            libc::setsockopt(
-                fd,
-                libc::SOL_TCP,
-                libc::TCP_INQ,
-                (&raw const on).cast(),
-                len,
-            );
-        }
-        let kind = (control.header.cmsg_level, control.header.cmsg_type);
-        let told = kind == (libc::SOL_TCP, libc::TCP_CM_INQ);
-        Ok((count, count > 0 && told && control.bytes_left == 0))
-    }
 }
 
 fn timespec(duration: Duration) -> libc::timespec {

@@ -21,8 +21,7 @@ use std::os::fd::RawFd;
 use std::sync::LazyLock;
 
 pub(crate) use os::{
-    POLL_SHUT_DOWN, cpu_time, event_counter, guard_markers_work, mapping_limit, poll, recv_tcp,
-    thread_count, thread_id, thread_state,
+    cpu_time, guard_markers_work, mapping_limit, poll, thread_count, thread_id, thread_state,
 };
 
 /// The kernel's name for a thread. Never zero.

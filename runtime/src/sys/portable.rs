@@ -1,16 +1,12 @@
 //! Stand-ins for what only Linux offers.
 
-use std::fs::File;
 use std::io;
-use std::os::fd::RawFd;
 use std::time::Duration;
 
 use super::memory::Mapping;
 use super::{ThreadId, ThreadState};
 
 pub(super) const LAZY_MAP_FLAGS: libc::c_int = 0;
-
-pub(crate) const POLL_SHUT_DOWN: libc::c_short = libc::POLLHUP;
 
 pub(super) fn forbid_huge_pages(_: &Mapping) {}
 
@@ -59,16 +55,4 @@ pub(super) fn can_fence_all_threads() -> bool {
 
 pub(super) fn fence_all_threads() -> io::Result<()> {
     Err(io::ErrorKind::Unsupported.into())
-}
-
-pub(crate) fn event_counter() -> Option<File> {
-    None
-}
-
-/// `recv(2)`. The kernel never says that nothing is left.
-pub(crate) fn recv_tcp(fd: RawFd, buf: &mut [u8], flags: libc::c_int) -> io::Result<(usize, bool)> {
-    // SAFETY: the pointer and the length describe `buf`.
-    let count = unsafe { libc::recv(fd, buf.as_mut_ptr().cast(), buf.len(), flags) };
-    let count = usize::try_from(count).map_err(|_| io::Error::last_os_error())?;
-    Ok((count, false))
 }

@@ -59,13 +59,15 @@ impl Nanos {
         (self != Self::NEVER).then(|| self.since(Self::real_now()))
     }
 
+    /// For keeping it in an atomic.
     #[inline]
-    pub(crate) const fn to_bits(self) -> u64 {
+    pub const fn to_bits(self) -> u64 {
         self.0
     }
 
+    /// Undoes [`Nanos::to_bits`].
     #[inline]
-    pub(crate) const fn from_bits(bits: u64) -> Self {
+    pub const fn from_bits(bits: u64) -> Self {
         Self(bits)
     }
 }

@@ -8,12 +8,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 use std::{fmt, thread};
 
+use gopark_runtime::plumbing::shim::{AtomicBool, AtomicU64, Ordering};
+use gopark_runtime::plumbing::{Caller, Nanos, Site, caller, checkpoint};
+use rustix::io::ioctl_fionbio;
+
 use super::slot::{Slot, View};
 use super::waits::{Direction, Event, Waits};
-use crate::record::Site;
-use crate::sched::{self, Caller};
-use crate::shim::{AtomicBool, AtomicU64, Ordering};
-use crate::time::Nanos;
 
 /// The pause between attempts at a call for which the kernel reports no readiness.
 const PACE: Duration = Duration::from_millis(1);
@@ -24,7 +24,7 @@ const RELEASE_PATIENCE: Duration = Duration::from_secs(1);
 
 /// What the handles to one descriptor share. The poller and the timer see only `waits`, so they
 /// never delay the drop that closes the descriptor.
-struct Shared {
+struct Inner {
     waits: Arc<Waits>,
     /// A count of read edges at which the kernel's queue was seen empty. Until the next edge, a
     /// read is known to fail. Racing stores are harmless: each value was true of its own count.
@@ -34,7 +34,7 @@ struct Shared {
     nonblocking: AtomicBool,
 }
 
-impl Drop for Shared {
+impl Drop for Inner {
     fn drop(&mut self) {
         let closing = self.waits.close();
         // SAFETY: borrows and visits go through a handle, and the last handle is gone.
@@ -44,17 +44,17 @@ impl Drop for Shared {
 }
 
 /// A descriptor whose system calls are made through the std type `V`. Clones share everything.
-pub struct Descriptor<V> {
-    shared: Arc<Shared>,
+pub(crate) struct Descriptor<V> {
+    inner: Arc<Inner>,
     view: PhantomData<fn() -> V>,
 }
 
 /// Panics under `synctest`, whose virtual clock and replayable schedules cannot cover real I/O.
 #[inline]
 #[track_caller]
-pub fn forbid_synctest() {
+pub(crate) fn forbid_synctest() {
     assert!(
-        sched::caller() != Caller::Synctest,
+        caller() != Caller::Synctest,
         "real I/O inside synctest::run: its clock is virtual and its schedule must be replayable; \
          use channels in place of sockets and signals there, or run this test on a Runtime"
     );
@@ -62,37 +62,37 @@ pub fn forbid_synctest() {
 
 impl<V: View> Descriptor<V> {
     /// Takes over a descriptor that is in non-blocking mode already.
-    pub fn from_nonblocking(fd: OwnedFd) -> Self {
-        let shared = Shared {
+    pub(crate) fn from_nonblocking(fd: OwnedFd) -> Self {
+        let inner = Inner {
             waits: Arc::new(Waits::new(Slot::new(fd))),
             drained_at: AtomicU64::new(u64::MAX),
             timeouts: [AtomicU64::new(0), AtomicU64::new(0)],
             nonblocking: AtomicBool::new(false),
         };
         Self {
-            shared: Arc::new(shared),
+            inner: Arc::new(inner),
             view: PhantomData,
         }
     }
 
     /// Takes over a descriptor and puts it in non-blocking mode.
-    pub fn new(fd: OwnedFd) -> io::Result<Self> {
-        set_kernel_nonblocking(fd.as_fd(), true)?;
+    pub(crate) fn new(fd: OwnedFd) -> io::Result<Self> {
+        ioctl_fionbio(&fd, true)?;
         Ok(Self::from_nonblocking(fd))
     }
 
     /// Gives the descriptor back, or a duplicate if it has other handles, in the mode that
     /// `set_nonblocking` chose.
-    pub fn into_inner(mut self) -> io::Result<V> {
-        let fd = match Arc::get_mut(&mut self.shared) {
-            Some(shared) => {
-                let _closing = shared.waits.close()?;
+    pub(crate) fn into_inner(mut self) -> io::Result<V> {
+        let fd = match Arc::get_mut(&mut self.inner) {
+            Some(inner) => {
+                let _closing = inner.waits.close()?;
                 // SAFETY: borrows and visits go through a handle, and we own the only one.
-                unsafe { shared.waits.slot.take() }.expect("an open slot holds its descriptor")
+                unsafe { inner.waits.slot.take() }.expect("an open slot holds its descriptor")
             }
             None => self.with(|view| view.as_fd().try_clone_to_owned())?,
         };
-        set_kernel_nonblocking(fd.as_fd(), self.shared.nonblocking.load(Ordering::Relaxed))?;
+        ioctl_fionbio(&fd, self.inner.nonblocking.load(Ordering::Relaxed))?;
         Ok(V::from(fd))
     }
 
@@ -100,14 +100,14 @@ impl<V: View> Descriptor<V> {
     ///
     /// Never inlined: `op` reads `errno`, whose address must not be carried across a park.
     #[inline(never)]
-    pub fn with<T>(&self, op: impl FnOnce(&V) -> io::Result<T>) -> io::Result<T> {
-        self.shared.waits.slot.visit()?.view(op)
+    pub(crate) fn with<T>(&self, op: impl FnOnce(&V) -> io::Result<T>) -> io::Result<T> {
+        self.inner.waits.slot.visit()?.view(op)
     }
 
     /// Repeats `op`, after each edge, until it does not fail with `WouldBlock`.
     #[inline]
     #[track_caller]
-    pub fn call<T>(
+    pub(crate) fn call<T>(
         &self,
         direction: Direction,
         op: impl FnMut(&V) -> io::Result<T>,
@@ -120,18 +120,18 @@ impl<V: View> Descriptor<V> {
     /// is not asked again until the next edge.
     #[inline]
     #[track_caller]
-    pub fn receive<T>(
+    pub(crate) fn receive<T>(
         &self,
         mut op: impl FnMut(&V) -> io::Result<T>,
         emptied: impl Fn(&T) -> bool,
     ) -> io::Result<T> {
         let mut call = Call::begin(self, Direction::Read);
-        let Shared {
+        let Inner {
             waits, drained_at, ..
-        } = &*self.shared;
+        } = &*self.inner;
         // Edges are counted only while a poller runs, and late. So a call that is about to give
         // up, or that waits without the poller, asks the kernel.
-        let by_edges = sched::caller() != Caller::Thread;
+        let by_edges = caller() != Caller::Thread;
         loop {
             call.check_deadline()?;
             let seen = waits.half(Direction::Read).edges();
@@ -158,14 +158,14 @@ impl<V: View> Descriptor<V> {
 
     /// As `call`, for a write whose chance of success the kernel does not report: retries at intervals.
     #[track_caller]
-    pub fn write_paced<T>(&self, mut op: impl FnMut(&V) -> io::Result<T>) -> io::Result<T> {
+    pub(crate) fn write_paced<T>(&self, mut op: impl FnMut(&V) -> io::Result<T>) -> io::Result<T> {
         let mut call = Call::begin(self, Direction::Write);
         loop {
             call.check_deadline()?;
             match self.with(&mut op) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock && !call.is_out_of_time() => {
                     call.start_timeout();
-                    crate::time::sleep(PACE);
+                    gopark_runtime::time::sleep(PACE);
                 }
                 result => return result,
             }
@@ -175,12 +175,12 @@ impl<V: View> Descriptor<V> {
     /// Runs `body` once no other is running on this descriptor, so that its writes stay together.
     #[inline]
     #[track_caller]
-    pub fn in_turn<T>(
+    pub(crate) fn in_turn<T>(
         &self,
         body: impl FnOnce(&mut Writer<'_, V>) -> io::Result<T>,
     ) -> io::Result<T> {
         let mut call = Call::begin(self, Direction::Write);
-        while !self.shared.waits.try_take_turn() {
+        while !self.inner.waits.try_take_turn() {
             call.check_deadline()?;
             if call.timed_out() {
                 return Err(io::Error::from_raw_os_error(libc::EAGAIN));
@@ -192,20 +192,20 @@ impl<V: View> Descriptor<V> {
         let result = body(&mut writer);
         // A writer in a loop would otherwise take the turn again before those it woke could run.
         if writer.end_turn() {
-            crate::yield_now();
+            gopark_runtime::yield_now();
         }
         result
     }
 
     /// Wakes all waiting calls. The descriptor is closed when the last system call has left it.
-    pub fn close(&self) -> io::Result<()> {
-        self.shared.waits.close().map(drop)
+    pub(crate) fn close(&self) -> io::Result<()> {
+        self.inner.waits.close().map(drop)
     }
 
     /// As `close`, and returns once the descriptor is closed. Must not be called from an `op`.
-    pub fn close_and_wait(&self) -> io::Result<()> {
+    pub(crate) fn close_and_wait(&self) -> io::Result<()> {
         self.close()?;
-        let slot = &self.shared.waits.slot;
+        let slot = &self.inner.waits.slot;
         if !slot.is_released() {
             let start = Instant::now();
             while !slot.is_released() && start.elapsed() < RELEASE_PATIENCE {
@@ -216,25 +216,33 @@ impl<V: View> Descriptor<V> {
     }
 
     /// Another handle.
-    pub fn try_clone(&self) -> io::Result<Self> {
-        self.shared.waits.slot.check_open()?;
+    pub(crate) fn try_clone(&self) -> io::Result<Self> {
+        self.inner.waits.slot.check_open()?;
         Ok(Self {
-            shared: Arc::clone(&self.shared),
+            inner: Arc::clone(&self.inner),
             view: PhantomData,
         })
     }
 
     /// Sets the time after which calls, waiting ones included, fail with `TimedOut`.
-    pub fn set_deadline(&self, direction: Direction, deadline: Option<Instant>) -> io::Result<()> {
-        self.shared.waits.slot.check_open()?;
+    pub(crate) fn set_deadline(
+        &self,
+        direction: Direction,
+        deadline: Option<Instant>,
+    ) -> io::Result<()> {
+        self.inner.waits.slot.check_open()?;
         let deadline = deadline.map_or(Nanos::NEVER, Nanos::from_instant);
-        self.shared.waits.set_deadline(direction, deadline);
+        self.inner.waits.set_deadline(direction, deadline);
         Ok(())
     }
 
     /// Sets how long each later call waits before it fails with `WouldBlock`, as `SO_RCVTIMEO` does.
-    pub fn set_timeout(&self, direction: Direction, timeout: Option<Duration>) -> io::Result<()> {
-        self.shared.waits.slot.check_open()?;
+    pub(crate) fn set_timeout(
+        &self,
+        direction: Direction,
+        timeout: Option<Duration>,
+    ) -> io::Result<()> {
+        self.inner.waits.slot.check_open()?;
         if timeout == Some(Duration::ZERO) {
             let message = "cannot set a 0 duration timeout; pass None to wait without a limit";
             return Err(io::Error::new(ErrorKind::InvalidInput, message));
@@ -242,27 +250,25 @@ impl<V: View> Descriptor<V> {
         let nanos = timeout.map_or(0, |timeout| {
             timeout.as_nanos().try_into().unwrap_or(u64::MAX)
         });
-        self.shared.timeouts[direction as usize].store(nanos, Ordering::Relaxed);
+        self.inner.timeouts[direction as usize].store(nanos, Ordering::Relaxed);
         Ok(())
     }
 
     /// What `set_timeout` chose.
-    pub fn timeout(&self, direction: Direction) -> io::Result<Option<Duration>> {
-        self.shared.waits.slot.check_open()?;
-        Ok(self.shared.timeout(direction))
+    pub(crate) fn timeout(&self, direction: Direction) -> io::Result<Option<Duration>> {
+        self.inner.waits.slot.check_open()?;
+        Ok(self.inner.timeout(direction))
     }
 
     /// Makes calls fail with `WouldBlock` instead of waiting.
-    pub fn set_nonblocking(&self, nonblocking: bool) -> io::Result<()> {
-        self.shared.waits.slot.check_open()?;
-        self.shared
-            .nonblocking
-            .store(nonblocking, Ordering::Relaxed);
+    pub(crate) fn set_nonblocking(&self, nonblocking: bool) -> io::Result<()> {
+        self.inner.waits.slot.check_open()?;
+        self.inner.nonblocking.store(nonblocking, Ordering::Relaxed);
         Ok(())
     }
 }
 
-impl Shared {
+impl Inner {
     #[inline]
     fn timeout(&self, direction: Direction) -> Option<Duration> {
         let nanos = self.timeouts[direction as usize].load(Ordering::Relaxed);
@@ -272,13 +278,13 @@ impl Shared {
 
 impl<V> AsFd for Descriptor<V> {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.shared.waits.slot.lend()
+        self.inner.waits.slot.lend()
     }
 }
 
 impl<V> AsRawFd for Descriptor<V> {
     fn as_raw_fd(&self) -> RawFd {
-        self.shared.waits.slot.number()
+        self.inner.waits.slot.number()
     }
 }
 
@@ -287,16 +293,6 @@ impl<V: View + fmt::Debug> fmt::Debug for Descriptor<V> {
         // The formatter may park or close this descriptor, so it runs outside the visit.
         let text = self.with(|view| Ok(format!("{view:?}")));
         f.write_str(text.as_deref().unwrap_or("(closed)"))
-    }
-}
-
-#[inline(never)]
-fn set_kernel_nonblocking(fd: BorrowedFd<'_>, nonblocking: bool) -> io::Result<()> {
-    let mut flag = libc::c_int::from(nonblocking);
-    // SAFETY: `FIONBIO` reads one `int`.
-    match unsafe { libc::ioctl(fd.as_raw_fd(), libc::FIONBIO, &mut flag) } {
-        -1 => Err(io::Error::last_os_error()),
-        _ => Ok(()),
     }
 }
 
@@ -315,7 +311,7 @@ impl<'a, V: View> Call<'a, V> {
     #[track_caller]
     fn begin(descriptor: &'a Descriptor<V>, direction: Direction) -> Self {
         forbid_synctest();
-        sched::checkpoint();
+        checkpoint();
         let site = Location::caller();
         Self {
             descriptor,
@@ -329,7 +325,7 @@ impl<'a, V: View> Call<'a, V> {
     /// As in Go, a call past its deadline fails even if it would not have had to wait.
     #[inline]
     fn check_deadline(&self) -> io::Result<()> {
-        let waits = &self.descriptor.shared.waits;
+        let waits = &self.descriptor.inner.waits;
         if has_passed(waits.half(self.direction).deadline()) {
             waits.slot.check_open()?;
             return Err(io::Error::new(ErrorKind::TimedOut, "i/o timeout"));
@@ -345,12 +341,12 @@ impl<'a, V: View> Call<'a, V> {
     /// Whether the call must report `WouldBlock` rather than wait.
     #[inline]
     fn is_out_of_time(&self) -> bool {
-        self.descriptor.shared.nonblocking.load(Ordering::Relaxed) || self.timed_out()
+        self.descriptor.inner.nonblocking.load(Ordering::Relaxed) || self.timed_out()
     }
 
     #[inline]
     fn start_timeout(&mut self) {
-        if let Some(timeout) = self.descriptor.shared.timeout(self.direction)
+        if let Some(timeout) = self.descriptor.inner.timeout(self.direction)
             && self.expiry == Nanos::NEVER
         {
             self.expiry = Nanos::now().after(timeout);
@@ -360,14 +356,14 @@ impl<'a, V: View> Call<'a, V> {
     #[inline]
     fn wait(&mut self, event: Event) -> io::Result<()> {
         self.start_timeout();
-        (self.descriptor.shared.waits).wait(event, self.expiry, self.has_turn, self.site)
+        (self.descriptor.inner.waits).wait(event, self.expiry, self.has_turn, self.site)
     }
 
     #[inline]
     fn repeat<T>(&mut self, mut op: impl FnMut(&V) -> io::Result<T>) -> io::Result<T> {
         loop {
             self.check_deadline()?;
-            let seen = self.descriptor.shared.waits.half(self.direction).edges();
+            let seen = self.descriptor.inner.waits.half(self.direction).edges();
             match self.descriptor.with(&mut op) {
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
                 Err(error) if error.kind() == ErrorKind::WouldBlock && !self.is_out_of_time() => {
@@ -385,25 +381,25 @@ fn has_passed(time: Nanos) -> bool {
 }
 
 /// The sole writer of a descriptor, for as long as it lives.
-pub struct Writer<'a, V: View>(Call<'a, V>);
+pub(crate) struct Writer<'a, V: View>(Call<'a, V>);
 
 impl<V: View> Writer<'_, V> {
     /// Repeats `op`, after each edge, until it does not fail with `WouldBlock`.
     #[inline]
-    pub fn call<T>(&mut self, op: impl FnMut(&V) -> io::Result<T>) -> io::Result<T> {
+    pub(crate) fn call<T>(&mut self, op: impl FnMut(&V) -> io::Result<T>) -> io::Result<T> {
         self.0.repeat(op)
     }
 
     /// Gives the next `call` a whole timeout of its own.
     #[inline]
-    pub fn restart_timeout(&mut self) {
+    pub(crate) fn restart_timeout(&mut self) {
         self.0.expiry = Nanos::NEVER;
     }
 
     /// Returns whether a goroutine was waiting for the turn.
     #[inline]
     fn end_turn(&mut self) -> bool {
-        std::mem::take(&mut self.0.has_turn) && self.0.descriptor.shared.waits.end_turn()
+        std::mem::take(&mut self.0.has_turn) && self.0.descriptor.inner.waits.end_turn()
     }
 }
 
@@ -411,11 +407,5 @@ impl<V: View> Drop for Writer<'_, V> {
     #[inline]
     fn drop(&mut self) {
         self.end_turn();
-    }
-}
-
-impl<V: View> fmt::Debug for Writer<'_, V> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Writer").finish_non_exhaustive()
     }
 }

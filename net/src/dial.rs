@@ -4,11 +4,11 @@ use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, TcpStream, ToSocketAddrs};
 use std::time::{Duration, Instant};
 
-use gopark_runtime::plumbing::io::{Descriptor, Direction, forbid_synctest};
+use gopark_sync::context::Context;
 use socket2::{Domain, SockRef};
 
-use super::{resolve, socket};
-use crate::context::Context;
+use crate::fd::{Descriptor, Direction, forbid_synctest};
+use crate::{resolve, socket};
 
 /// When a deadline is shared among several addresses, each gets at least this, while it lasts.
 const MIN_SHARE: Duration = Duration::from_secs(2);

@@ -7,11 +7,10 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{self, SocketAddr};
 use std::path::Path;
 
-use gopark_runtime::plumbing::io::{Descriptor, Direction, forbid_synctest, is_spent};
 use socket2::{Domain, SockAddr, SockRef};
 
-use super::socket;
-use crate::sys;
+use crate::fd::{Descriptor, Direction, forbid_synctest};
+use crate::{socket, sys};
 
 /// A Unix socket that listens for connections: [`std::os::unix::net::UnixListener`] for goroutines.
 ///
@@ -246,7 +245,7 @@ fn or_end<T>(
     end: impl FnOnce() -> io::Result<T>,
 ) -> io::Result<T> {
     match result {
-        Err(error) if error.kind() == ErrorKind::WouldBlock && is_spent(socket) => end(),
+        Err(error) if error.kind() == ErrorKind::WouldBlock && sys::is_spent(socket) => end(),
         result => result,
     }
 }

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
-use gopark_runtime::plumbing::io::{Descriptor, Direction};
+use crate::fd::{Descriptor, Direction};
 
 /// Makes any pollable descriptor park the goroutine instead of blocking its thread: a pipe, a
 /// child's output, a terminal, an eventfd.
@@ -76,7 +76,7 @@ impl Pollable {
 
     /// Closes the descriptor for all its handles, as soon as no `op` or system call is using it.
     /// Blocked calls wake, and they and all later ones, a second `close` included, fail with an
-    /// error for which [`is_closed`](super::is_closed) holds.
+    /// error for which [`is_closed`](crate::is_closed) holds.
     ///
     /// Never parks.
     pub fn close(&self) -> io::Result<()> {

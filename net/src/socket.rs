@@ -5,9 +5,9 @@
 
 use std::io::{self, ErrorKind};
 
-use gopark_runtime::plumbing::io::{Descriptor, Direction, View};
 use socket2::{Domain, SockAddr, SockRef};
 
+use crate::fd::{Descriptor, Direction, View};
 use crate::sys;
 
 /// The kernel lowers this to the system's limit (`net.core.somaxconn` on Linux).

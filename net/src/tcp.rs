@@ -4,10 +4,10 @@ use std::io::{self, ErrorKind};
 use std::net::{self, Shutdown, SocketAddr, ToSocketAddrs};
 use std::time::{Duration, Instant};
 
-use gopark_runtime::plumbing::io::{Descriptor, Direction};
+use gopark_sync::context::Context;
 
-use super::{dial, resolve, socket};
-use crate::context::Context;
+use crate::fd::{Descriptor, Direction};
+use crate::{dial, resolve, socket};
 
 /// A TCP socket that listens for connections: [`std::net::TcpListener`] for goroutines.
 ///
@@ -103,7 +103,7 @@ impl TcpStream {
     /// As [`connect`](Self::connect), but gives up when `ctx` is done, even while it resolves a name
     /// given as text. The context has no effect on the connection afterwards.
     ///
-    /// The error then wraps the [`context::Error`](crate::context::Error), and its kind is
+    /// The error then wraps the [`context::Error`](gopark_sync::context::Error), and its kind is
     /// [`ErrorKind::TimedOut`] for a deadline and [`ErrorKind::Other`] for a cancellation. The time
     /// until a deadline is shared among the addresses, so a silent one does not use it all.
     ///

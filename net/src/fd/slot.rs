@@ -11,7 +11,9 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::net::{UnixDatagram, UnixListener, UnixStream};
 use std::{error, fmt, io, net};
 
-use crate::shim::{AtomicBool, AtomicUsize, Lock, Ordering};
+use gopark_runtime::plumbing::shim::{AtomicBool, AtomicUsize, Lock, Ordering};
+use rustix::io::{FdFlags, dup2, fcntl_setfd};
+use rustix::net::{Shutdown, shutdown};
 
 /// No visit may start.
 const CLOSED: usize = 1;
@@ -30,7 +32,10 @@ const NO_DESCRIPTOR: RawFd = RawFd::MAX;
 ///
 /// A shared reference to the type must not be able to close or replace its descriptor, and leaking
 /// a value must leak nothing else.
-pub unsafe trait View: FromRawFd + AsFd + From<OwnedFd> + Into<OwnedFd> {}
+pub(crate) unsafe trait View:
+    FromRawFd + AsFd + From<OwnedFd> + Into<OwnedFd>
+{
+}
 
 macro_rules! views {
     ($($view:ty),*) => {$(
@@ -122,8 +127,8 @@ impl Slot {
     fn release(&self, lent: bool) {
         let fd = self.owned.lock().take();
         match fd {
-            Some(fd) if lent => {
-                blank(&fd);
+            Some(mut fd) if lent => {
+                blank(&mut fd);
                 *self.owned.lock() = Some(fd);
             }
             fd => drop(fd),
@@ -133,18 +138,12 @@ impl Slot {
 }
 
 /// Closes the file behind `fd` and keeps its number taken, by putting `/dev/null` in its place.
-fn blank(fd: &OwnedFd) {
-    let fd = fd.as_raw_fd();
-    // SAFETY: we own `fd`, and it stays open throughout: `dup2` replaces it atomically.
-    unsafe {
-        match File::open("/dev/null") {
-            Ok(null) if libc::dup2(null.as_raw_fd(), fd) == fd => {
-                libc::fcntl(fd, libc::F_SETFD, libc::FD_CLOEXEC)
-            }
-            // Out of descriptors. The peer of a socket can still be told.
-            _ => libc::shutdown(fd, libc::SHUT_RDWR),
-        };
-    }
+fn blank(fd: &mut OwnedFd) {
+    let _ = match File::open("/dev/null") {
+        Ok(null) if dup2(&null, fd).is_ok() => fcntl_setfd(fd, FdFlags::CLOEXEC),
+        // Out of descriptors. The peer of a socket can still be told.
+        _ => shutdown(fd, Shutdown::Both),
+    };
 }
 
 /// Keeps the number from being closed.

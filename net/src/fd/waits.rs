@@ -13,21 +13,22 @@
 //! Everyone in a queue is woken and looks again, so a waiter whose runtime is gone swallows nothing.
 //!
 //! A plain thread needs no edges, since `poll(2)` reports levels. Where a goroutine would join a
-//! queue, it hangs up a [`Bell`].
+//! queue, it leaves a [`ThreadWaker`].
 
 use std::ptr::NonNull;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 use std::{io, mem};
 
-use super::bell::Bell;
+use gopark_runtime::plumbing::poller::{self, Listener, Readiness, Registration};
+use gopark_runtime::plumbing::shim::{AtomicBool, AtomicU8, AtomicU64, Lock, Ordering};
+use gopark_runtime::plumbing::{
+    Alarm, Caller, Nanos, Scheduled, Site, Trigger, WaitReason, caller, park, schedule,
+};
+
 use super::queue::{Node, Queue};
 use super::slot::{Slot, Visit};
-use crate::poller::{self, Listener, Readiness, Registration};
-use crate::record::{Site, WaitReason};
-use crate::sched::{self, Caller};
-use crate::shim::{AtomicBool, AtomicU8, AtomicU64, Lock, Ordering};
-use crate::time::{self, Alarm, Nanos, Scheduled, Trigger};
+use super::waker::ThreadWaker;
 
 /// Nobody is writing.
 const FREE: u8 = 0;
@@ -37,11 +38,11 @@ const TAKEN: u8 = 1;
 const WATCHED: u8 = 2;
 
 /// How often those who wait for the turn look whether its holder's runtime was dropped.
-const PATROL: Duration = Duration::from_millis(500);
+const RECHECK_PERIOD: Duration = Duration::from_millis(500);
 
 /// One of the two halves of a descriptor.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Direction {
+pub(crate) enum Direction {
     /// Reading, receiving and accepting.
     Read,
     /// Writing, sending and connecting.
@@ -92,7 +93,7 @@ struct Waiters {
     readers: Queue,
     writers: Queue,
     next_writers: Queue,
-    bells: Vec<Arc<Bell>>,
+    threads: Vec<Arc<ThreadWaker>>,
     /// Rings no later than any parked goroutine's time is up. It is left running when a wait ends,
     /// so a deadline that keeps being pushed back costs one timer per expiry, not one per wait.
     timer: Option<(Nanos, Scheduled)>,
@@ -107,8 +108,8 @@ impl Waiters {
         self.timer.as_ref().map_or(Nanos::NEVER, |timer| timer.0) <= limit
     }
 
-    fn ring_bells(&self) {
-        self.bells.iter().for_each(|bell| bell.ring());
+    fn wake_threads(&self) {
+        self.threads.iter().for_each(|thread| thread.wake());
     }
 
     fn take_queues(&mut self) -> [Queue; 3] {
@@ -121,8 +122,8 @@ pub(super) struct Waits {
     halves: [Half; 2],
     hung_up: AtomicBool,
     turn: AtomicU8,
-    /// The serial number of the one [`Reminder`] that counts. Written under the lock.
-    reminder: AtomicU64,
+    /// The serial number of the one [`DeadlineTimer`] that counts. Written under the lock.
+    timer_serial: AtomicU64,
     waiters: Lock<Waiters>,
 }
 
@@ -133,7 +134,7 @@ impl Waits {
             halves: [Half::new(), Half::new()],
             hung_up: AtomicBool::new(false),
             turn: AtomicU8::new(FREE),
-            reminder: AtomicU64::new(0),
+            timer_serial: AtomicU64::new(0),
             waiters: Lock::new(Waiters::default()),
         }
     }
@@ -156,7 +157,7 @@ impl Waits {
         half.deadline.store(deadline.to_bits(), Ordering::Relaxed);
         // Waiters find out about a later deadline when the old one wakes them.
         if sooner {
-            waiters.ring_bells();
+            waiters.wake_threads();
             if !waiters.rings_by(deadline) {
                 let queues = waiters.take_queues();
                 drop(waiters);
@@ -169,14 +170,14 @@ impl Waits {
     pub(super) fn close(&self) -> io::Result<Visit<'_>> {
         let visit = self.slot.close()?;
         let mut waiters = self.waiters.lock();
-        waiters.ring_bells();
+        waiters.wake_threads();
         let queues = waiters.take_queues();
         let registrations = (
             mem::take(&mut waiters.registrations),
             waiters.turn_holder.take(),
         );
         let timer = waiters.timer.take();
-        self.retire_reminder();
+        self.retire_timer();
         drop(waiters);
         drop((registrations, timer));
         queues.into_iter().for_each(Queue::wake_all);
@@ -205,7 +206,7 @@ impl Waits {
         let mut waiters = self.waiters.lock();
         self.turn.store(FREE, Ordering::Release);
         waiters.turn_holder = None;
-        waiters.ring_bells();
+        waiters.wake_threads();
         let queue = mem::take(&mut waiters.next_writers);
         drop(waiters);
         let awaited = !queue.is_empty();
@@ -237,7 +238,7 @@ impl Waits {
         has_turn: bool,
         site: Site,
     ) -> io::Result<()> {
-        if sched::caller() == Caller::Thread {
+        if caller() == Caller::Thread {
             return self.wait_as_thread(event, expiry);
         }
         let mut waiters = self.waiters.lock();
@@ -258,18 +259,18 @@ impl Waits {
         }
         let limit = self.limit(event, expiry);
         if !waiters.rings_by(limit) {
-            let reminder = Arc::new(Reminder {
+            let timer = Arc::new(DeadlineTimer {
                 waits: Arc::downgrade(self),
-                serial: self.retire_reminder(),
+                serial: self.retire_timer(),
             });
-            waiters.timer = Some((limit, time::schedule(limit, Trigger::Chore(reminder))));
+            waiters.timer = Some((limit, schedule(limit, Trigger::Chore(timer))));
         }
         let node = Node::default();
         let node = NonNull::from(&node);
         // SAFETY: the commit step only links the node and unlocks. The node stays on this stack,
         // untouched, until the wake-up that it holds is used.
         unsafe {
-            sched::park(WaitReason::Io, site, move |wakeup| {
+            park(WaitReason::Io, site, move |wakeup| {
                 let queue = match event {
                     Event::Edge(Direction::Read, _) => &mut waiters.readers,
                     Event::Edge(Direction::Write, _) => &mut waiters.writers,
@@ -285,7 +286,7 @@ impl Waits {
     #[cold]
     fn wait_as_thread(&self, event: Event, expiry: Nanos) -> io::Result<()> {
         let visit = self.slot.visit()?;
-        let bell = Arc::new(Bell::new());
+        let waker = Arc::new(ThreadWaker::new());
         let mut waiters = self.waiters.lock();
         self.slot.check_open()?;
         let watched = match event {
@@ -294,13 +295,13 @@ impl Waits {
             Event::Edge(direction, _) => Some((visit.fd(), direction)),
         };
         let limit = self.limit(event, expiry);
-        waiters.bells.push(Arc::clone(&bell));
+        waiters.threads.push(Arc::clone(&waker));
         drop(waiters);
-        let result = bell.wait(watched, limit.since(Nanos::now()));
+        let result = waker.wait(watched, limit.since(Nanos::now()));
         self.waiters
             .lock()
-            .bells
-            .retain(|other| !Arc::ptr_eq(other, &bell));
+            .threads
+            .retain(|other| !Arc::ptr_eq(other, &waker));
         result
     }
 
@@ -311,14 +312,14 @@ impl Waits {
             Event::Turn => self
                 .half(Direction::Write)
                 .deadline()
-                .min(Nanos::now().after(PATROL)),
+                .min(Nanos::now().after(RECHECK_PERIOD)),
         })
     }
 
-    /// Makes the current reminder harmless, and returns the next one's serial. Call under the lock.
-    fn retire_reminder(&self) -> u64 {
-        let next = self.reminder.load(Ordering::Relaxed) + 1;
-        self.reminder.store(next, Ordering::Relaxed);
+    /// Makes the current timer harmless, and returns the next one's serial. Call under the lock.
+    fn retire_timer(&self) -> u64 {
+        let next = self.timer_serial.load(Ordering::Relaxed) + 1;
+        self.timer_serial.store(next, Ordering::Relaxed);
         next
     }
 
@@ -373,21 +374,22 @@ impl Listener for Waits {
 /// It is a chore, since it outlasts the waits that it was set for and must not hide a deadlock.
 /// A chore is dropped unrung with its runtime, so dropping it rings too: waiters from other
 /// runtimes then set a timer of their own.
-struct Reminder {
+struct DeadlineTimer {
     waits: Weak<Waits>,
     serial: u64,
 }
 
-impl Alarm for Reminder {
+impl Alarm for DeadlineTimer {
     /// Those whose time is not up park again and set the timer anew, so an early ring is harmless.
     fn ring(&self) {
-        // Checked without the lock, under which a retired reminder may be dropped.
-        let is_current = |waits: &Arc<Waits>| waits.reminder.load(Ordering::Relaxed) == self.serial;
+        // Checked without the lock, under which a retired timer may be dropped.
+        let is_current =
+            |waits: &Arc<Waits>| waits.timer_serial.load(Ordering::Relaxed) == self.serial;
         let Some(waits) = self.waits.upgrade().filter(is_current) else {
             return;
         };
         let mut waiters = waits.waiters.lock();
-        waits.retire_reminder();
+        waits.retire_timer();
         let (timer, queues) = (waiters.timer.take(), waiters.take_queues());
         drop(waiters);
         drop(timer);
@@ -395,7 +397,7 @@ impl Alarm for Reminder {
     }
 }
 
-impl Drop for Reminder {
+impl Drop for DeadlineTimer {
     fn drop(&mut self) {
         self.ring();
     }

@@ -18,17 +18,16 @@
 //! One thread delivers the signals, and exists only while there is a subscriber. A handler that
 //! other code installed earlier is still called.
 
-#[allow(unsafe_code)]
 mod handler;
 mod registry;
 
 use std::ffi::c_int;
 use std::{error, fmt, io};
 
-use gopark_runtime::plumbing::io::forbid_synctest;
+use gopark_runtime::Chan;
+use gopark_sync::context::{Cancel, Context};
 
-use crate::Chan;
-use crate::context::{Cancel, Context};
+use crate::fd::forbid_synctest;
 use registry::{Id, Target};
 
 /// A signal's number.

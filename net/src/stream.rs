@@ -6,34 +6,35 @@ use std::net::TcpStream;
 use std::os::unix::net::UnixStream;
 use std::{fmt, mem};
 
-use gopark_runtime::plumbing::io::{self as raw, Descriptor, Direction, View, Writer};
+use crate::fd::{Descriptor, Direction, View, Writer};
+use crate::sys;
 
 /// The system calls of one kind of stream. The defaults are those of a socket.
 pub(super) trait Stream: View {
     /// Returns the count, and whether the kernel's queue is now known to be empty.
     #[inline]
     fn read_once(&self, buf: &mut [u8]) -> io::Result<(usize, bool)> {
-        Ok((raw::recv(self, buf)?, false))
+        Ok((sys::recv(self, buf)?, false))
     }
 
     fn read_vectored_once(&self, bufs: &mut [IoSliceMut<'_>]) -> io::Result<usize> {
-        raw::recv_vectored(self, bufs)
+        sys::recv_vectored(self, bufs)
     }
 
     #[inline]
     fn write_once(&self, buf: &[u8]) -> io::Result<usize> {
-        raw::send(self, buf)
+        sys::send(self, buf)
     }
 
     fn write_vectored_once(&self, bufs: &[IoSlice<'_>]) -> io::Result<usize> {
-        raw::send_vectored(self, bufs)
+        sys::send_vectored(self, bufs)
     }
 }
 
 impl Stream for TcpStream {
     #[inline]
     fn read_once(&self, buf: &mut [u8]) -> io::Result<(usize, bool)> {
-        raw::recv_tcp(self, buf)
+        sys::recv_tcp(self, buf)
     }
 }
 
@@ -163,18 +164,18 @@ macro_rules! stream_traits {
             #[inline]
             #[track_caller]
             fn read(&mut self, buf: &mut [u8]) -> std::io::Result<usize> {
-                super::stream::read(&self.0, buf)
+                crate::stream::read(&self.0, buf)
             }
 
             #[track_caller]
             fn read_vectored(&mut self, bufs: &mut [std::io::IoSliceMut<'_>]) -> std::io::Result<usize> {
-                super::stream::read_vectored(&self.0, bufs)
+                crate::stream::read_vectored(&self.0, bufs)
             }
 
             #[inline]
             #[track_caller]
             fn read_exact(&mut self, buf: &mut [u8]) -> std::io::Result<()> {
-                super::stream::read_exact(&self.0, buf)
+                crate::stream::read_exact(&self.0, buf)
             }
         }
 
@@ -184,23 +185,23 @@ macro_rules! stream_traits {
             #[inline]
             #[track_caller]
             fn write(&mut self, buf: &[u8]) -> std::io::Result<usize> {
-                super::stream::write(&self.0, buf)
+                crate::stream::write(&self.0, buf)
             }
 
             #[track_caller]
             fn write_vectored(&mut self, bufs: &[std::io::IoSlice<'_>]) -> std::io::Result<usize> {
-                super::stream::write_vectored(&self.0, bufs)
+                crate::stream::write_vectored(&self.0, bufs)
             }
 
             #[inline]
             #[track_caller]
             fn write_all(&mut self, buf: &[u8]) -> std::io::Result<()> {
-                super::stream::write_all(&self.0, buf)
+                crate::stream::write_all(&self.0, buf)
             }
 
             #[track_caller]
             fn write_fmt(&mut self, text: std::fmt::Arguments<'_>) -> std::io::Result<()> {
-                super::stream::write_fmt(&self.0, text)
+                crate::stream::write_fmt(&self.0, text)
             }
 
             fn flush(&mut self) -> std::io::Result<()> {

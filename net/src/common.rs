@@ -147,7 +147,7 @@ macro_rules! socket_traits {
             ///
             /// Never parks.
             pub fn from_std(socket: $std) -> std::io::Result<Self> {
-                super::socket::from_std(socket).map(Self)
+                crate::socket::from_std(socket).map(Self)
             }
 
             /// Gives the socket back to std, with its timeouts and mode. Deadlines are dropped.
@@ -158,12 +158,12 @@ macro_rules! socket_traits {
             ///
             /// Never parks.
             pub fn into_std(self) -> std::io::Result<$std> {
-                super::socket::into_std(self.0)
+                crate::socket::into_std(self.0)
             }
 
             /// Closes the socket for all its handles. Blocked calls wake, and they and all later
             /// ones, a second `close` included, fail with an error for which
-            /// [`is_closed`](super::is_closed) holds. On return, its address can be bound again.
+            /// [`is_closed`](crate::is_closed) holds. On return, its address can be bound again.
             ///
             /// Dropping the last handle closes the socket too.
             ///
@@ -206,7 +206,6 @@ macro_rules! socket_traits {
             }
         }
 
-        #[allow(unsafe_code)]
         impl std::os::fd::FromRawFd for $type {
             unsafe fn from_raw_fd(fd: std::os::fd::RawFd) -> Self {
                 // SAFETY: the caller hands over an open descriptor that it owns.
@@ -261,7 +260,7 @@ macro_rules! listener_traits {
             #[track_caller]
             fn next(&mut self) -> Option<Self::Item> {
                 match self.0.accept() {
-                    Err(error) if super::is_closed(&error) => None,
+                    Err(error) if crate::is_closed(&error) => None,
                     result => Some(result.map(|(stream, _)| stream)),
                 }
             }

@@ -8,10 +8,10 @@ use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV4, SocketAddrV6, ToSocketAddrs};
 use std::thread;
 
-use gopark_runtime::plumbing::{self, io::forbid_synctest};
+use gopark_runtime::{Chan, blocking, plumbing, select};
+use gopark_sync::context::Context;
 
-use crate::context::Context;
-use crate::{Chan, blocking, select};
+use crate::fd::forbid_synctest;
 
 /// Returns the addresses that `host` stands for, such as `"localhost:80"` or `("localhost", 80)`.
 ///
@@ -33,7 +33,6 @@ pub fn lookup_host(host: impl ToSocketAddrs) -> io::Result<Vec<SocketAddr>> {
 struct SameThread<'a, A>(&'a A);
 
 // SAFETY: it is given only to `on_thread_stack`, which changes stacks but not threads.
-#[allow(unsafe_code)]
 unsafe impl<A> Send for SameThread<'_, A> {}
 
 impl<'a, A> SameThread<'a, A> {
@@ -138,7 +137,6 @@ fn is_literal<A: ToSocketAddrs>(host: &A) -> bool {
 }
 
 /// The text in `host` and the port beside it, if `host` is one of std's textual forms.
-#[allow(unsafe_code)]
 fn text<A>(host: &A) -> Option<(&str, Option<u16>)> {
     macro_rules! try_as {
         ($($type:ty),* => |$value:ident| $parts:expr) => {$(

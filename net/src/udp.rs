@@ -3,9 +3,8 @@
 use std::io;
 use std::net::{self, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 
-use gopark_runtime::plumbing::io::{Descriptor, Direction};
-
-use super::{resolve, socket};
+use crate::fd::{Descriptor, Direction};
+use crate::{resolve, socket};
 
 /// A UDP socket: [`std::net::UdpSocket`] for goroutines.
 ///

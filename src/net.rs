@@ -34,29 +34,13 @@
 //! # io::Result::Ok(())
 //! ```
 
-#[macro_use]
-mod common;
-#[macro_use]
-mod stream;
-
-mod dial;
-mod pollable;
-mod resolve;
-mod socket;
-mod tcp;
-mod udp;
-mod unix;
-
 #[doc(no_inline)]
 pub use std::net::{
     AddrParseError, IpAddr, Ipv4Addr, Ipv6Addr, Shutdown, SocketAddr, SocketAddrV4, SocketAddrV6,
     ToSocketAddrs,
 };
 
-#[doc(inline)]
-pub use gopark_runtime::plumbing::io::is_closed;
-pub use pollable::Pollable;
-pub use resolve::lookup_host;
-pub use tcp::{Incoming, TcpListener, TcpStream};
-pub use udp::UdpSocket;
-pub use unix::{UnixDatagram, UnixIncoming, UnixListener, UnixStream};
+pub use gopark_net::{
+    Incoming, Pollable, TcpListener, TcpStream, UdpSocket, UnixDatagram, UnixIncoming,
+    UnixListener, UnixStream, is_closed, lookup_host,
+};

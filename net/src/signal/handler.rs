@@ -1,7 +1,7 @@
 //! The signal handler, and installing and removing it.
 //!
 //! A handler may do next to nothing, so this one sets a flag for its signal and writes a byte to
-//! the doorbell, a socket on which the delivering thread sleeps. It counts itself in `RUNNING`
+//! the self-pipe, a socket on which the delivering thread sleeps. It counts itself in `RUNNING`
 //! first, so that whoever changes what it reads can wait for it to leave. All orderings are `SeqCst`.
 
 use std::ffi::{c_int, c_void};
@@ -16,10 +16,10 @@ use crate::sys::errno;
 
 /// One more than the highest signal number.
 const LIMIT: usize = 65;
-const NO_DOORBELL: RawFd = -1;
+const NO_PIPE: RawFd = -1;
 
 static RUNNING: AtomicUsize = AtomicUsize::new(0);
-static DOORBELL: AtomicI32 = AtomicI32::new(NO_DOORBELL);
+static PIPE: AtomicI32 = AtomicI32::new(NO_PIPE);
 static PENDING: [AtomicBool; LIMIT] = [const { AtomicBool::new(false) }; LIMIT];
 /// The action that our handler replaced, boxed. Null where it is not installed.
 static PREVIOUS: [AtomicPtr<libc::sigaction>; LIMIT] =
@@ -29,7 +29,7 @@ type Handler = extern "C" fn(c_int, *mut libc::siginfo_t, *mut c_void);
 
 extern "C" fn handle(number: c_int, info: *mut libc::siginfo_t, context: *mut c_void) {
     RUNNING.fetch_add(1, SeqCst);
-    // SAFETY: every call here is async-signal-safe. While `RUNNING` counts us, the doorbell stays
+    // SAFETY: every call here is async-signal-safe. While `RUNNING` counts us, the pipe stays
     // open and the previous action allocated. That action's flags give its handler's signature.
     unsafe {
         let saved_errno = *errno();
@@ -38,7 +38,7 @@ extern "C" fn handle(number: c_int, info: *mut libc::siginfo_t, context: *mut c_
             PENDING[number as usize].store(true, SeqCst);
             // If the socket is full, the thread has been woken already.
             let flags = libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;
-            libc::send(DOORBELL.load(SeqCst), [0u8].as_ptr().cast(), 1, flags);
+            libc::send(PIPE.load(SeqCst), [0u8].as_ptr().cast(), 1, flags);
         } else if action(Signal(number)).is_ok_and(|now| now.sa_sigaction == libc::SIG_DFL) {
             // We were removed after the kernel chose us. The signal must not vanish between the two.
             libc::raise(number);
@@ -108,22 +108,19 @@ pub(super) fn take_pending() -> impl Iterator<Item = Signal> {
 
 /// The right to change the handlers. The registry has the only one, under its lock.
 pub(super) struct Handlers {
-    doorbell: Option<UnixStream>,
+    pipe: Option<UnixStream>,
 }
 
 impl Handlers {
     pub(super) const fn new() -> Self {
-        Self { doorbell: None }
+        Self { pipe: None }
     }
 
-    /// Closes the old doorbell, once no handler can be using it.
-    pub(super) fn set_doorbell(&mut self, doorbell: Option<UnixStream>) {
-        DOORBELL.store(
-            doorbell.as_ref().map_or(NO_DOORBELL, AsRawFd::as_raw_fd),
-            SeqCst,
-        );
+    /// Closes the old pipe, once no handler can be using it.
+    pub(super) fn set_pipe(&mut self, pipe: Option<UnixStream>) {
+        PIPE.store(pipe.as_ref().map_or(NO_PIPE, AsRawFd::as_raw_fd), SeqCst);
         wait_for_handlers();
-        if let Some(old) = mem::replace(&mut self.doorbell, doorbell) {
+        if let Some(old) = mem::replace(&mut self.pipe, pipe) {
             // A forked child may hold a copy, and then closing alone would not reach the thread.
             let _ = old.shutdown(std::net::Shutdown::Write);
         }

@@ -7,19 +7,19 @@ use std::os::unix::net::UnixStream;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::thread::{self, JoinHandle};
 
+use gopark_runtime::Chan;
 use gopark_runtime::plumbing::shim::Lock;
 use gopark_runtime::plumbing::uninterrupted;
+use gopark_sync::context::Cancel;
 
 use super::handler::{self, Handlers};
 use super::{Received, Signal};
-use crate::Chan;
-use crate::context::Cancel;
 
 static REGISTRY: Lock<Registry> = Lock::new(Registry {
     subscribers: Vec::new(),
     next_id: 0,
     handlers: Handlers::new(),
-    courier: None,
+    thread: None,
 });
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,7 +41,7 @@ struct Registry {
     next_id: u64,
     handlers: Handlers,
     /// The delivering thread. It runs while there are subscribers.
-    courier: Option<JoinHandle<()>>,
+    thread: Option<JoinHandle<()>>,
 }
 
 /// Contexts to cancel once the lock is released, since that may drop users' values.
@@ -81,19 +81,19 @@ impl Registry {
         Cancellations(cancellations)
     }
 
-    fn start_courier(&mut self) -> io::Result<()> {
-        let (doorbell, door) = UnixStream::pair()?;
+    fn start_thread(&mut self) -> io::Result<()> {
+        let (writer, reader) = UnixStream::pair()?;
         let builder = thread::Builder::new().name("gopark-signals".into());
-        self.courier = Some(builder.spawn(move || answer(door))?);
-        self.handlers.set_doorbell(Some(doorbell));
+        self.thread = Some(builder.spawn(move || deliver_until_closed(reader))?);
+        self.handlers.set_pipe(Some(writer));
         Ok(())
     }
 }
 
-/// Delivers after each ring, until the doorbell is closed.
-fn answer(mut door: UnixStream) {
+/// Delivers after each byte, until the pipe is closed.
+fn deliver_until_closed(mut reader: UnixStream) {
     loop {
-        match door.read(&mut [0; 64]) {
+        match reader.read(&mut [0; 64]) {
             Err(error) if error.kind() == ErrorKind::Interrupted => {}
             Ok(0) | Err(_) => return,
             Ok(_) => {
@@ -113,8 +113,8 @@ pub(super) fn subscribe(signals: &[Signal], target: Target) -> io::Result<Id> {
     signals.iter().copied().try_for_each(handler::check)?;
 
     let mut registry = REGISTRY.lock();
-    if registry.courier.is_none() {
-        registry.start_courier()?;
+    if registry.thread.is_none() {
+        registry.start_thread()?;
     }
     // What arrived before now is not for the newcomer.
     let cancellations = registry.deliver();
@@ -152,17 +152,15 @@ pub(super) fn unsubscribe(id: Id) {
     // A signal that raced with this call is delivered here, or else has its old effect.
     let cancellations = registry.deliver();
     let subscriber = registry.subscribers.remove(index);
-    let courier = registry
-        .courier
-        .take_if(|_| registry.subscribers.is_empty());
-    if courier.is_some() {
-        registry.handlers.set_doorbell(None);
+    let thread = registry.thread.take_if(|_| registry.subscribers.is_empty());
+    if thread.is_some() {
+        registry.handlers.set_pipe(None);
     }
     drop(guard);
     cancellations.run();
     drop(subscriber);
-    if let Some(courier) = courier.filter(|c| c.thread().id() != thread::current().id()) {
+    if let Some(thread) = thread.filter(|c| c.thread().id() != thread::current().id()) {
         // A panic there came from a user's destructor, and the panic hook has reported it.
-        let _ = courier.join();
+        let _ = thread.join();
     }
 }

@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::ptr::NonNull;
 
-use crate::sched::Wakeup;
+use gopark_runtime::plumbing::Wakeup;
 
 /// Lives on the waiter's stack, so waiting allocates nothing.
 #[derive(Default)]

@@ -1,0 +1,20 @@
+//! Blocking-style calls on non-blocking descriptors. The sockets are built on this.
+//!
+//! | Module | Job |
+//! | --- | --- |
+//! | `descriptor` | The handle, and the loop that makes a call, waits and tries again |
+//! | `slot` | When the descriptor's number may be used, and who closes it |
+//! | `waits` | Readiness, deadlines, the writers' turn, and who waits for them |
+//! | `queue` | A list of parked goroutines |
+//! | `waker` | How a plain thread waits |
+
+mod descriptor;
+mod queue;
+mod slot;
+mod waits;
+mod waker;
+
+pub(crate) use descriptor::{Descriptor, Writer, forbid_synctest};
+pub(crate) use slot::View;
+pub use slot::is_closed;
+pub(crate) use waits::Direction;

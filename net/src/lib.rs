@@ -1,0 +1,24 @@
+//! The descriptors, sockets, resolver and signals behind the `gopark` crate. Depend on that one.
+
+#[macro_use]
+mod common;
+#[macro_use]
+mod stream;
+
+mod dial;
+mod fd;
+mod pollable;
+mod resolve;
+pub mod signal;
+mod socket;
+mod sys;
+mod tcp;
+mod udp;
+mod unix;
+
+pub use fd::is_closed;
+pub use pollable::Pollable;
+pub use resolve::lookup_host;
+pub use tcp::{Incoming, TcpListener, TcpStream};
+pub use udp::UdpSocket;
+pub use unix::{UnixDatagram, UnixIncoming, UnixListener, UnixStream};
