@@ -46,18 +46,10 @@ pub use gopark_runtime::{
     yield_now,
 };
 
-/// Iterators over channels, and what can stand for a channel in a select.
-pub mod chan {
-    pub use gopark_runtime::chan::{IntoIter, Iter, RecvOperand, SendOperand};
-}
-
+#[doc(inline)]
+pub use gopark_runtime::{chan, goroutine, synctest, time};
 #[doc(inline)]
 pub use gopark_sync::context;
-
-/// Names, ids, stack sizes and local variables of goroutines.
-pub mod goroutine {
-    pub use gopark_runtime::goroutine::{AccessError, Builder, Id, LocalKey, id, name, try_id};
-}
 
 /// The semaphores and notify list under the locks, for building primitives of your own.
 pub mod sema {
@@ -73,16 +65,6 @@ pub mod sync {
         RawMutex, RawRwMutex, ReadLocker, RwMutex, RwMutexReadGuard, RwMutexWriteGuard, Semaphore,
         SingleFlight, WaitGroup,
     };
-}
-
-/// Deterministic tests: one thread, a virtual clock and a seeded scheduler.
-pub mod synctest {
-    pub use gopark_runtime::synctest::{explore, run, wait};
-}
-
-/// The clock, sleeping and timers.
-pub mod time {
-    pub use gopark_runtime::time::{Ticker, Timer, after, after_func, now, sleep};
 }
 
 #[cfg(doctest)]

@@ -1,43 +1,43 @@
 //! The scheduler, stacks, timers and channels behind the `gopark` crate. Depend on that one.
+//!
+//! The crate has four floors: `ground`, `sched`, `services` and `entry`. Each imports only from
+//! those before it, which `.ci/floors` checks.
 
-pub mod chan;
-pub mod goroutine;
-pub mod inspect;
-mod monitor;
+mod entry;
+mod ground;
 #[doc(hidden)]
 pub mod plumbing;
-mod poller;
-mod record;
-#[cfg(gopark_loom)]
-mod rig;
-mod runtime;
 mod sched;
-mod shim;
-mod stack;
-pub mod synctest;
-mod sys;
-pub mod time;
-mod trace;
+mod services;
 
-pub use chan::{Chan, Receiver, Select, Sender, TryRecvError, TrySendError};
-pub use goroutine::{
-    JoinHandle, OsThreadLock, Scope, ScopedJoinHandle, block_on, blocking, lock_os_thread,
-    num_goroutines, num_procs, scope, spawn, yield_now,
-};
-pub use inspect::{Backtrace, Dump, Frame, GoroutineInfo, GoroutineState, Stats};
-pub use record::WaitReason;
-pub use runtime::{Handle, OnPanic, Runtime, RuntimeBuilder, SpawnError};
-pub use trace::TraceSummary;
+pub use entry::{Handle, Runtime, RuntimeBuilder};
+pub use gopark_trace::{TraceSummary, WaitReason};
+pub use ground::config::OnPanic;
+pub use services::block_on::block_on;
+pub use services::chan::{Chan, Receiver, Select, Sender, TryRecvError, TrySendError};
+pub use services::current::{num_goroutines, num_procs, yield_now};
+pub use services::inspect::{Backtrace, Dump, Frame, GoroutineInfo, GoroutineState, Stats};
+pub use services::os_thread::{OsThreadLock, blocking, lock_os_thread};
+pub use services::spawn::{JoinHandle, Scope, ScopedJoinHandle, SpawnError, scope, spawn};
 
-/// Writes a line to stderr, where a test harness can capture it, whether or not that is open.
-#[cold]
-#[inline(never)]
-fn warn(message: std::fmt::Arguments<'_>) {
-    let line = format!("gopark: {message}");
-    if cfg!(panic = "unwind") {
-        goroutine::contain_panic(|| eprintln!("{line}"));
-    } else {
-        use std::io::Write;
-        let _ = writeln!(std::io::stderr(), "{line}");
-    }
+/// Iterators over channels, and what can stand for a channel in a select.
+pub mod chan {
+    pub use crate::services::chan::{IntoIter, Iter, RecvOperand, SendOperand};
+}
+
+/// Names, ids, stack sizes and local variables of goroutines.
+pub mod goroutine {
+    pub use crate::services::current::{Id, id, name, try_id};
+    pub use crate::services::local::{AccessError, LocalKey};
+    pub use crate::services::spawn::Builder;
+}
+
+/// Deterministic tests: one thread, a virtual clock and a seeded scheduler.
+pub mod synctest {
+    pub use crate::entry::synctest::{explore, run, wait};
+}
+
+/// The clock, sleeping and timers.
+pub mod time {
+    pub use crate::services::time::{Ticker, Timer, after, after_func, now, sleep};
 }

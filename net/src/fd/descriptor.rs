@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use std::{fmt, thread};
 
 use gopark_runtime::plumbing::shim::{AtomicBool, AtomicU64, Ordering};
-use gopark_runtime::plumbing::{Caller, Nanos, Site, caller, checkpoint};
+use gopark_runtime::plumbing::{Caller, Nanos, Site, caller, checkpoint, nanotime};
 use rustix::io::ioctl_fionbio;
 
 use super::slot::{Slot, View};
@@ -349,7 +349,7 @@ impl<'a, V: View> Call<'a, V> {
         if let Some(timeout) = self.descriptor.inner.timeout(self.direction)
             && self.expiry == Nanos::NEVER
         {
-            self.expiry = Nanos::now().after(timeout);
+            self.expiry = nanotime().after(timeout);
         }
     }
 
@@ -377,7 +377,7 @@ impl<'a, V: View> Call<'a, V> {
 
 #[inline]
 fn has_passed(time: Nanos) -> bool {
-    time != Nanos::NEVER && time <= Nanos::now()
+    time != Nanos::NEVER && time <= nanotime()
 }
 
 /// The sole writer of a descriptor, for as long as it lives.

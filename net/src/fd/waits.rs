@@ -23,7 +23,7 @@ use std::{io, mem};
 use gopark_runtime::plumbing::poller::{self, Listener, Readiness, Registration};
 use gopark_runtime::plumbing::shim::{AtomicBool, AtomicU8, AtomicU64, Lock, Ordering};
 use gopark_runtime::plumbing::{
-    Alarm, Caller, Nanos, Scheduled, Site, Trigger, WaitReason, caller, park, schedule,
+    Alarm, Caller, Nanos, Scheduled, Site, Trigger, WaitReason, caller, nanotime, park, schedule,
 };
 
 use super::queue::{Node, Queue};
@@ -297,7 +297,7 @@ impl Waits {
         let limit = self.limit(event, expiry);
         waiters.threads.push(Arc::clone(&waker));
         drop(waiters);
-        let result = waker.wait(watched, limit.since(Nanos::now()));
+        let result = waker.wait(watched, limit.since(nanotime()));
         self.waiters
             .lock()
             .threads
@@ -312,7 +312,7 @@ impl Waits {
             Event::Turn => self
                 .half(Direction::Write)
                 .deadline()
-                .min(Nanos::now().after(RECHECK_PERIOD)),
+                .min(nanotime().after(RECHECK_PERIOD)),
         })
     }
 

@@ -13,25 +13,25 @@
 //! Each side writes before it reads, so one of them sees the other. While one thread spins, making
 //! work costs no system call.
 //!
-//! One sleeping thread is the *keeper*: it sleeps only until the earliest timer of any P, and in
-//! the poller. Timers meet it in the same way. The keeper publishes "for ever", fences and reads
-//! the timers; whoever sets a timer publishes it, fences and reads when the keeper will wake.
+//! One sleeping thread is the *driver*: it sleeps only until the earliest timer of any P, and in
+//! the poller. Timers meet it in the same way. The driver publishes "for ever", fences and reads
+//! the timers; whoever sets a timer publishes it, fences and reads when the driver will wake.
 
 use std::sync::Arc;
 
-use super::attention::Flag;
 use super::mailbox::{Mail, Mailbox};
+use super::preempt::Flag;
 use super::proc::{Proc, ProcView};
-use crate::shim::{self, AtomicBool, AtomicU64, AtomicUsize, Lock, Ordering::*};
-use crate::time::Nanos;
+use crate::ground::clock::Nanos;
+use crate::ground::shim::{self, AtomicBool, AtomicU64, AtomicUsize, Lock, Ordering::*};
 
-const NO_KEEPER: u64 = u64::MAX;
+const NO_DRIVER: u64 = u64::MAX;
 
 pub(crate) struct Idle {
     /// The length of `State::procs`.
     idle_procs: AtomicUsize,
     spinning: AtomicUsize,
-    /// When the keeper wakes by itself. Written under the lock.
+    /// When the driver wakes by itself. Written under the lock.
     watch_until: AtomicU64,
     /// The monitor sleeps, and is to be woken by whoever takes an idle P. Set under the lock.
     monitor_asleep: AtomicBool,
@@ -45,9 +45,9 @@ struct State {
     procs: Vec<Box<Proc>>,
     /// Evicted `Proc`s that their threads have given back.
     spares: Vec<Box<Proc>>,
-    /// The most recent last. The keeper is not among them.
+    /// The most recent last. The driver is not among them.
     sleepers: Vec<Arc<Mailbox>>,
-    keeper: Option<Arc<Mailbox>>,
+    driver: Option<Arc<Mailbox>>,
     /// Threads that run on without a P: evicted, or in `blocking`.
     detached: usize,
     /// Grows whenever a P leaves the idle list.
@@ -65,7 +65,7 @@ pub(super) enum Holding {
 
 /// A consistent look at the counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Census {
+pub(crate) struct Counts {
     pub(crate) busy_procs: usize,
     pub(crate) spinning: usize,
     pub(crate) sleeping: usize,
@@ -80,7 +80,7 @@ impl Idle {
         Self {
             idle_procs: AtomicUsize::new(procs.len()),
             spinning: AtomicUsize::new(0),
-            watch_until: AtomicU64::new(NO_KEEPER),
+            watch_until: AtomicU64::new(NO_DRIVER),
             monitor_asleep: AtomicBool::new(false),
             procs: procs.len(),
             state: Lock::new(State {
@@ -102,16 +102,16 @@ impl Idle {
         self.procs.saturating_sub(resting)
     }
 
-    pub(super) fn has_keeper(&self) -> bool {
-        self.watch_until.load(Relaxed) != NO_KEEPER
+    pub(super) fn has_driver(&self) -> bool {
+        self.watch_until.load(Relaxed) != NO_DRIVER
     }
 
-    pub(crate) fn census(&self) -> Census {
+    pub(crate) fn counts(&self) -> Counts {
         let state = self.state.lock();
-        Census {
+        Counts {
             busy_procs: self.procs - state.procs.len(),
             spinning: self.spinning.load(Relaxed),
-            sleeping: state.sleepers.len() + usize::from(state.keeper.is_some()),
+            sleeping: state.sleepers.len() + usize::from(state.driver.is_some()),
             detached: state.detached,
             activations: state.activations,
         }
@@ -131,9 +131,9 @@ impl Idle {
         self.idle_procs.store(state.procs.len(), Relaxed);
     }
 
-    fn pop_keeper(&self, state: &mut State) -> Option<Arc<Mailbox>> {
-        self.watch_until.store(NO_KEEPER, Relaxed);
-        state.keeper.take()
+    fn pop_driver(&self, state: &mut State) -> Option<Arc<Mailbox>> {
+        self.watch_until.store(NO_DRIVER, Relaxed);
+        state.driver.take()
     }
 
     /// Sets an idle P spinning, unless one already is. Returns it if no thread was asleep: the
@@ -146,7 +146,7 @@ impl Idle {
             self.spinning.fetch_sub(1, SeqCst);
             return None;
         };
-        let Some(sleeper) = state.sleepers.pop().or_else(|| self.pop_keeper(&mut state)) else {
+        let Some(sleeper) = state.sleepers.pop().or_else(|| self.pop_driver(&mut state)) else {
             return Some(proc);
         };
         drop(state);
@@ -157,21 +157,21 @@ impl Idle {
     /// More spinners than half the working Ps would only get in each other's way.
     pub(super) fn try_start_spinning(&self) -> bool {
         let spinning = self.spinning.load(Relaxed);
-        let allowed =
-            2 * spinning <= self.working() && spinning < crate::sys::cpu_count().div_ceil(2);
+        let allowed = 2 * spinning <= self.working()
+            && spinning < crate::ground::sys::cpu_count().div_ceil(2);
         if allowed {
             self.spinning.fetch_add(1, SeqCst);
         }
         allowed
     }
 
-    /// To be followed by `Shared::recheck`.
+    /// To be followed by `Scheduler::recheck`.
     pub(super) fn stop_spinning(&self) {
         self.spinning.fetch_sub(1, SeqCst);
     }
 
     /// Gives up `holding`, and enlists `sleeper` for the next mail. To be followed by
-    /// `Shared::recheck`. A `Proc` that turns out to be evicted comes back, and nothing is done.
+    /// `Scheduler::recheck`. A `Proc` that turns out to be evicted comes back, and nothing is done.
     pub(super) fn leave(
         &self,
         holding: Holding,
@@ -194,8 +194,8 @@ impl Idle {
         }
         match sleeper.cloned() {
             Some(sleeper) if state.stopped => sleeper.deliver(Mail::Exit),
-            Some(sleeper) if state.keeper.is_none() && !state.procs.is_empty() => {
-                state.keeper = Some(sleeper);
+            Some(sleeper) if state.driver.is_none() && !state.procs.is_empty() => {
+                state.driver = Some(sleeper);
                 self.watch_until.store(Nanos::NEVER.to_bits(), Relaxed);
             }
             sleeper => state.sleepers.extend(sleeper),
@@ -203,7 +203,7 @@ impl Idle {
         Ok(())
     }
 
-    /// If `me` is the keeper, publishes and returns when it has to wake.
+    /// If `me` is the driver, publishes and returns when it has to wake.
     pub(super) fn plan_watch(
         &self,
         me: &Arc<Mailbox>,
@@ -211,9 +211,9 @@ impl Idle {
     ) -> Option<Nanos> {
         let state = self.state.lock();
         state
-            .keeper
+            .driver
             .as_ref()
-            .filter(|keeper| Arc::ptr_eq(keeper, me))?;
+            .filter(|driver| Arc::ptr_eq(driver, me))?;
         self.watch_until.store(Nanos::NEVER.to_bits(), Relaxed);
         shim::fence(SeqCst);
         let until = next_timer();
@@ -221,32 +221,32 @@ impl Idle {
         Some(until)
     }
 
-    /// Has the keeper plan again if it would sleep past `when`. Returns whether there is one.
+    /// Has the driver plan again if it would sleep past `when`. Returns whether there is one.
     pub(super) fn advance_watch(&self, when: Nanos) -> bool {
         match self.watch_until.load(Relaxed) {
-            NO_KEEPER => return false,
+            NO_DRIVER => return false,
             until if until <= when.to_bits() => return true,
             _ => {}
         }
         let state = self.state.lock();
-        let Some(keeper) = state.keeper.clone() else {
+        let Some(driver) = state.driver.clone() else {
             return false;
         };
         self.watch_until.fetch_min(when.to_bits(), Relaxed);
         drop(state);
-        keeper.nudge();
+        driver.nudge();
         true
     }
 
-    /// For a keeper that woke to an event: a P to spin with. With none idle it becomes a plain
+    /// For a driver that woke to an event: a P to spin with. With none idle it becomes a plain
     /// sleeper, since busy Ps see to their own events.
     pub(super) fn end_watch(&self, me: &Arc<Mailbox>) -> Option<Box<Proc>> {
         let mut state = self.state.lock();
         state
-            .keeper
+            .driver
             .as_ref()
-            .filter(|keeper| Arc::ptr_eq(keeper, me))?;
-        let me = self.pop_keeper(&mut state);
+            .filter(|driver| Arc::ptr_eq(driver, me))?;
+        let me = self.pop_driver(&mut state);
         let proc = self.pop_proc(&mut state);
         if proc.is_some() {
             self.spinning.fetch_add(1, SeqCst);
@@ -261,7 +261,7 @@ impl Idle {
     }
 
     /// Lets the caller run on without its P. The `Proc` comes back if it is evicted already, or
-    /// if that would take one thread too many. To be followed by `Shared::recheck`.
+    /// if that would take one thread too many. To be followed by `Scheduler::recheck`.
     pub(super) fn detach(&self, proc: Box<Proc>, thread_limit: usize) -> Result<(), Box<Proc>> {
         let mut state = self.state.lock();
         if proc.view.flags.has(Flag::Evicted) || !self.may_detach(&state, thread_limit) {
@@ -302,8 +302,8 @@ impl Idle {
         Some(state.spares.pop())
     }
 
-    /// To be followed by `Shared::recheck`.
-    pub(super) fn add_relief(&self, proc: Box<Proc>) {
+    /// To be followed by `Scheduler::recheck`.
+    pub(super) fn add_replacement(&self, proc: Box<Proc>) {
         self.push_proc(&mut self.state.lock(), proc);
     }
 
@@ -329,7 +329,7 @@ impl Idle {
             return None;
         }
         state.stopped = true;
-        for sleeper in self.pop_keeper(&mut state).iter().chain(&state.sleepers) {
+        for sleeper in self.pop_driver(&mut state).iter().chain(&state.sleepers) {
             sleeper.deliver(Mail::Exit);
         }
         state.sleepers.clear();

@@ -8,23 +8,25 @@ use std::cell::{Cell, RefCell, RefMut};
 use std::ptr::{self, NonNull};
 use std::sync::Arc;
 
-use super::attention::Flag;
+use gopark_trace::{Clock, EventKind, ProcId, Queue, Site, Stall, YieldCause};
+
+use super::goroutine::{Goroutine, Runnable};
+use super::hook::{self, Observer};
 use super::idle::Holding;
 use super::mailbox::Mailbox;
-use super::proc::{Counter, Proc, ProcId};
-use super::{Shared, yield_with};
-use crate::record::{Goroutine, Record, Site, YieldCause};
-use crate::shim::{self, Ordering::SeqCst};
-use crate::synctest::Bubble;
-use crate::sys::{self, ThreadId};
-use crate::time::heap::{Entry, Key, Notice, TimerHeap};
-use crate::time::{self, Nanos};
-use crate::trace::{self, Event, Queue};
+use super::preempt::Flag;
+use super::proc::{Counter, Proc};
+use super::timers::heap::{Entry, Key, Notice, TimerHeap};
+use super::{Scheduler, timers, yield_with};
+use crate::ground::clock::Nanos;
+use crate::ground::shim;
+use crate::ground::shim::Ordering::SeqCst;
+use crate::ground::sys::{self, ThreadId};
 
 pub(crate) struct Machine {
-    pub(crate) shared: Arc<Shared>,
+    pub(crate) scheduler: Arc<Scheduler>,
     /// The goroutine whose stack this thread is on.
-    pub(super) current: Cell<Option<NonNull<Record>>>,
+    pub(super) current: Cell<Option<NonNull<Goroutine>>>,
     proc: RefCell<Option<Box<Proc>>>,
     /// The P that it holds, or last held.
     proc_id: Cell<ProcId>,
@@ -34,13 +36,14 @@ pub(crate) struct Machine {
     /// It gave its P away in `blocking`.
     detached: Cell<bool>,
     /// The scheduler queued goroutines, and has yet to ask for help with them.
-    pub(super) owes_notice: Cell<bool>,
+    pub(super) must_notify: Cell<bool>,
     pub(crate) uninterrupted: Cell<bool>,
     /// How many `lock_os_thread` guards and `ThreadPin`s the current goroutine has.
     pub(crate) thread_locks: Cell<usize>,
     pub(super) mailbox: Arc<Mailbox>,
-    pub(crate) bubble: Option<Bubble>,
-    pub(crate) spans: trace::spans::ThreadSpans,
+    /// Its runtime has this one thread, and a virtual clock.
+    pub(crate) is_simulated: bool,
+    pub(crate) observer: Box<dyn Observer>,
     thread: ThreadId,
 }
 
@@ -70,28 +73,32 @@ pub(crate) fn if_worker(f: impl FnOnce(&Machine)) {
 
 /// Calls `f` with the calling goroutine's record, if the caller is one. `f` may switch.
 #[inline(always)]
-pub(crate) fn with_goroutine<T>(f: impl FnOnce(Option<&Record>) -> T) -> T {
+pub(crate) fn with_goroutine<T>(f: impl FnOnce(Option<&Goroutine>) -> T) -> T {
     let record = with(|machine| machine?.current.get());
     // SAFETY: a goroutine's record outlives everything on its stack.
     f(record.map(|record| unsafe { record.as_ref() }))
 }
 
 impl Machine {
-    pub(crate) fn new(shared: Arc<Shared>, mailbox: Arc<Mailbox>, bubble: Option<Bubble>) -> Self {
+    pub(crate) fn new(
+        scheduler: Arc<Scheduler>,
+        mailbox: Arc<Mailbox>,
+        observer: Box<dyn Observer>,
+    ) -> Self {
         Self {
-            shared,
+            is_simulated: scheduler.config.trace.clock == Clock::Virtual,
+            scheduler,
             current: Cell::new(None),
             proc: RefCell::new(None),
             proc_id: Cell::new(ProcId::FIRST),
             seat: Cell::new(None),
             spinning: Cell::new(false),
             detached: Cell::new(false),
-            owes_notice: Cell::new(false),
+            must_notify: Cell::new(false),
             uninterrupted: Cell::new(false),
             thread_locks: Cell::new(0),
             mailbox,
-            bubble,
-            spans: Default::default(),
+            observer,
             thread: sys::thread_id(),
         }
     }
@@ -104,32 +111,32 @@ impl Machine {
                 MACHINE.set(ptr::null());
             }
         }
-        let _signal_stack = (!shim::IS_MODEL).then(crate::stack::catch_overflows);
+        let _signal_stack = (!shim::IS_MODEL).then(super::overflow::catch_overflows);
         MACHINE.set(self);
         let _leave = Leave;
         f()
     }
 
     #[inline]
-    pub(crate) fn serves(&self, runtime: &Shared) -> bool {
-        ptr::eq(&*self.shared, runtime)
+    pub(crate) fn serves(&self, runtime: &Scheduler) -> bool {
+        ptr::eq(&*self.scheduler, runtime)
     }
 
     /// The goroutine that this thread is running.
     #[inline]
-    pub(crate) fn current(&self) -> Option<&Record> {
-        // SAFETY: the scheduler holds the `Goroutine` while the field is set.
+    pub(crate) fn current(&self) -> Option<&Goroutine> {
+        // SAFETY: the scheduler holds the `Runnable` while the field is set.
         self.current.get().map(|record| unsafe { record.as_ref() })
     }
 
     /// Has the thread act as if it were between goroutines, until `take_up`.
-    pub(crate) fn set_aside(&self) -> Option<NonNull<Record>> {
+    pub(crate) fn set_aside(&self) -> Option<NonNull<Goroutine>> {
         self.current.take()
     }
 
     /// # Safety
     /// The caller must be the goroutine that `set_aside` returned.
-    pub(crate) unsafe fn take_up(&self, record: NonNull<Record>) {
+    pub(crate) unsafe fn take_up(&self, record: NonNull<Goroutine>) {
         self.current.set(Some(record));
     }
 
@@ -174,7 +181,7 @@ impl Machine {
     pub(crate) fn count(&self, counter: Counter) {
         match self.try_proc() {
             Some(proc) => proc.count(counter),
-            None => self.shared.count_stray(counter),
+            None => self.scheduler.count_without_proc(counter),
         }
     }
 
@@ -193,88 +200,96 @@ impl Machine {
     /// Makes a goroutine of this runtime runnable. One that a goroutine wakes or spawns runs next.
     /// Those that timers and the poller wake keep their order.
     #[inline]
-    pub(crate) fn enqueue(&self, goroutine: Goroutine) {
-        let shared = &*self.shared;
+    pub(crate) fn enqueue(&self, goroutine: Runnable) {
+        let scheduler = &*self.scheduler;
         let Some(mut proc) = self
             .try_proc()
             .filter(|proc| !proc.view.flags.has(Flag::Evicted))
         else {
-            return shared.inject(goroutine);
+            return scheduler.inject(goroutine);
         };
         let by_goroutine = self.current.get().is_some();
         if by_goroutine {
-            proc.push_next(goroutine, &shared.global);
+            proc.push_next(goroutine, &scheduler.global);
         } else {
-            proc.push_back(goroutine, &shared.global);
+            proc.push_back(goroutine, &scheduler.global);
             shim::fence(SeqCst);
-            self.owes_notice.set(true);
+            self.must_notify.set(true);
         }
         if proc.view.flags.has(Flag::Evicted) {
-            proc.flush_queue(shared);
+            proc.flush_queue(scheduler);
         } else if by_goroutine {
             drop(proc);
-            shared.notify();
+            scheduler.notify();
         }
     }
 
     pub(crate) fn timers(&self) -> &Arc<TimerHeap> {
-        &self.shared.procs[self.proc_id().index()].timers
+        &self.scheduler.procs[self.proc_id().index()].timers
     }
 
     pub(crate) fn add_timer(&self, when: Nanos, entry: Entry) -> Key {
         let (key, notice) = self.timers().add(when, entry);
         match notice {
             Notice::Nobody => {}
-            Notice::Runtime => self.shared.keep_watch_from(when),
-            Notice::Fallback => time::adopt(self.timers()),
+            Notice::Runtime => self.scheduler.keep_watch_from(when),
+            Notice::Fallback => timers::adopt(self.timers()),
         }
         key
     }
 
     /// Gives up the P, or the place among the detached threads, and enlists for mail if `sleep`.
     pub(super) fn leave(&self, sleep: bool) {
-        let shared = &*self.shared;
+        let scheduler = &*self.scheduler;
         let mut holding = match self.uninstall() {
             Some(proc) => Holding::Proc(proc),
             None if self.detached.replace(false) => Holding::Detached(None),
             None => Holding::Nothing,
         };
-        while let Err(mut evicted) = shared.idle.leave(holding, sleep.then_some(&self.mailbox)) {
-            evicted.flush_queue(shared);
-            evicted.flush_caches(shared);
+        while let Err(mut evicted) = scheduler
+            .idle
+            .leave(holding, sleep.then_some(&self.mailbox))
+        {
+            evicted.flush_queue(scheduler);
+            evicted.flush_caches(scheduler);
             holding = Holding::Detached(Some(evicted));
         }
         if self.spinning.replace(false) {
-            shared.idle.stop_spinning();
+            scheduler.idle.stop_spinning();
         }
-        shared.recheck();
-        if shared.is_closing() {
-            shared.monitor.wake();
+        scheduler.recheck();
+        if scheduler.is_closing() {
+            scheduler.monitor.wake();
         }
     }
 
     /// Gives the P away while the current goroutine runs on. Returns whether it did: it may have
     /// none, or be at the thread limit.
     pub(crate) fn detach(&self) -> bool {
-        let shared = &*self.shared;
+        let scheduler = &*self.scheduler;
         let Some(proc) = self.uninstall() else {
             return false;
         };
-        match shared.idle.detach(proc, shared.config.max_threads) {
+        match scheduler.idle.detach(proc, scheduler.config.max_threads) {
             Ok(()) => {
                 self.detached.set(true);
-                shared.count_stray(Counter::Reliefs);
-                trace::emit(shared, || Event::Relieve {
-                    proc: self.proc_id(),
-                    cause: trace::Stall::Blocked,
-                });
-                shared.recheck();
+                scheduler.count_without_proc(Counter::Handoffs);
+                hook::emit_on(
+                    scheduler,
+                    self.proc_id(),
+                    EventKind::Relieve {
+                        cause: Stall::Blocked,
+                    },
+                );
+                scheduler.recheck();
             }
             Err(proc) => {
                 let evicted = proc.view.flags.has(Flag::Evicted);
                 self.hold(proc);
                 if !evicted {
-                    shared.monitor.warn_of_thread_limit(shared);
+                    scheduler
+                        .tracer
+                        .warn_of_thread_limit(scheduler.config.max_threads);
                 }
             }
         }
@@ -288,12 +303,12 @@ pub(crate) fn reattach(site: Site) {
         let Some(machine) = machine.filter(|machine| machine.detached.get()) else {
             return true;
         };
-        let Some(proc) = machine.shared.idle.reattach() else {
+        let Some(proc) = machine.scheduler.idle.reattach() else {
             return false;
         };
         machine.detached.set(false);
         machine.install(proc);
-        machine.shared.rouse_monitor();
+        machine.scheduler.wake_monitor();
         true
     });
     if !has_proc {
@@ -318,7 +333,7 @@ pub fn caller() -> Caller {
     with(
         |machine| match machine.filter(|machine| machine.current.get().is_some()) {
             None => Caller::Thread,
-            Some(machine) if machine.bubble.is_some() => Caller::Synctest,
+            Some(machine) if machine.is_simulated => Caller::Synctest,
             Some(_) => Caller::Goroutine,
         },
     )
@@ -334,7 +349,8 @@ pub fn proc_index() -> Option<usize> {
 /// nothing better to do.
 pub fn can_spin() -> bool {
     let worth_it = |machine: &Machine| {
-        machine.shared.idle.working() > 1 && machine.try_proc().is_none_or(|proc| !proc.has_work())
+        machine.scheduler.idle.working() > 1
+            && machine.try_proc().is_none_or(|proc| !proc.has_work())
     };
     sys::cpu_count() > 1 && with(|machine| machine.is_none_or(worth_it))
 }

@@ -3,18 +3,18 @@
 use std::sync::Weak;
 use std::time::Duration;
 
-use super::Shared;
+use super::Scheduler;
+use super::goroutine::Runnable;
+use super::netpoll::Poller;
 use super::proc::Proc;
-use crate::poller::Poller;
-use crate::record::Goroutine;
-use crate::shim::{Condvar, Guard, Lock};
-use crate::time::Nanos;
+use crate::ground::clock::Nanos;
+use crate::ground::shim::{Condvar, Guard, Lock};
 
 pub(super) enum Mail {
     /// Look for work with this P. The thread is already counted as spinning.
     Spin(Box<Proc>),
     /// Run the goroutine that is locked to this thread.
-    Resume(Box<Proc>, Goroutine),
+    Resume(Box<Proc>, Runnable),
     Exit,
 }
 
@@ -23,14 +23,14 @@ pub(super) enum Woken {
     Mail(Mail),
     /// The deadline passed, or a descriptor is ready.
     Event,
-    /// The keeper has to plan its sleep again.
+    /// The driver has to plan its sleep again.
     Nudged,
 }
 
 pub(crate) struct Mailbox {
     inbox: Lock<Inbox>,
     arrived: Condvar,
-    runtime: Weak<Shared>,
+    runtime: Weak<Scheduler>,
 }
 
 #[derive(Default)]
@@ -55,7 +55,7 @@ impl Inbox {
 }
 
 impl Mailbox {
-    pub(crate) fn new(runtime: Weak<Shared>) -> Self {
+    pub(crate) fn new(runtime: Weak<Scheduler>) -> Self {
         Self {
             inbox: Lock::default(),
             arrived: Condvar::new(),
@@ -86,7 +86,7 @@ impl Mailbox {
                 .runtime
                 .upgrade()
                 .into_iter()
-                .for_each(|shared| shared.poller.ring()),
+                .for_each(|scheduler| scheduler.poller.wake()),
             None => {}
         }
     }
@@ -118,7 +118,7 @@ impl Mailbox {
 
     /// As `sleep`, but a ready descriptor ends it too.
     pub(super) fn sleep_in(&self, poller: &Poller, until: Nanos) -> Woken {
-        // An earlier keeper is about to leave. Mail could not reach us if we waited for that.
+        // An earlier driver is about to leave. Mail could not reach us if we waited for that.
         let Some(mut watch) = poller.try_watch() else {
             return match self.sleep(Nanos::real_now().after(Duration::from_micros(20))) {
                 Woken::Event => Woken::Nudged,

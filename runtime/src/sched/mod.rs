@@ -1,50 +1,63 @@
-//! The scheduler. `docs/architecture.md` has the overview.
+//! The second floor: the scheduler. `docs/architecture.md` has the overview.
 //!
-//! A goroutine (G) runs on a worker thread, a [`machine`] (M), which must hold one of the
+//! A [`goroutine`] (G) runs on a worker thread, a [`machine`] (M), which must hold one of the
 //! runtime's few [`proc`]s (P) to start it. [`worker`] is the loop that each thread runs,
-//! [`search`] finds it work, and [`idle`] puts it to sleep and wakes it.
+//! [`search`] finds it work, and [`idle`] puts it to sleep and wakes it. A P also owns [`timers`]
+//! and a share of [`netpoll`]. Later floors hear of all this only through the [`hook`].
 
-pub(crate) mod attention;
+pub(crate) mod goroutine;
+pub(crate) mod hook;
 mod idle;
 pub(crate) mod machine;
 mod mailbox;
+pub(crate) mod netpoll;
+mod note;
+mod overflow;
 mod park;
+pub(crate) mod preempt;
 pub(crate) mod proc;
 mod search;
 mod seat;
 mod threads;
+pub(crate) mod timers;
 pub(crate) mod worker;
 
-use std::sync::{Arc, Weak};
+use std::any::Any;
+use std::io;
+use std::sync::{Arc, OnceLock, Weak};
+use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
+use gopark_trace::{Clock, ProcId, Tracer};
 
-pub use attention::{checkpoint, switch_point, uninterrupted};
+use crate::ground::clock::Nanos;
+use crate::ground::config::Config;
+use crate::ground::extensions::Extensions;
+use crate::ground::shim::{self, AtomicBool, AtomicU64, AtomicUsize, Lock, Ordering::*};
+use crate::ground::stack::StackPool;
+use goroutine::Runnable;
+use hook::Observer;
+use netpoll::Poller;
+use note::Note;
+use proc::{Counter, Proc, ProcSlot, ProcView};
+use threads::Threads;
+
 pub(crate) use idle::Idle;
 pub use machine::{Caller, caller, can_spin, proc_index, random};
 pub(crate) use mailbox::Mailbox;
 pub use park::{Wakeup, park};
 pub(crate) use park::{parked_threads, yield_with};
-use proc::{Counter, Proc, ProcSlot, ProcView};
-pub(crate) use proc::{GlobalQueue, ProcId};
+pub use preempt::{checkpoint, switch_point, uninterrupted};
+pub(crate) use proc::GlobalQueue;
 pub use seat::seat;
-use threads::Threads;
-
-use crate::monitor::MonitorLink;
-use crate::poller::Poller;
-use crate::record::Goroutine;
-use crate::runtime::{Config, Runs};
-use crate::shim::{self, AtomicBool, AtomicU64, AtomicUsize, Lock, Ordering::*};
-use crate::stack::StackPool;
-use crate::time::Nanos;
-use crate::trace::Tracer;
+pub use timers::nanotime;
 
 /// The state of one runtime that all its threads share.
-pub(crate) struct Shared {
+pub(crate) struct Scheduler {
     pub(crate) config: Config,
     /// Tells this runtime's goroutines from those of others in the process.
     pub(crate) number: u64,
-    pub(crate) me: Weak<Shared>,
+    pub(crate) me: Weak<Scheduler>,
     pub(crate) procs: Box<[ProcSlot]>,
     /// Every view that a slot has ever pointed to.
     views: Lock<Vec<Arc<ProcView>>>,
@@ -53,25 +66,36 @@ pub(crate) struct Shared {
     pub(crate) threads: Threads,
     pub(crate) poller: Poller,
     pub(crate) stacks: StackPool,
-    pub(crate) monitor: MonitorLink,
-    pub(crate) runs: Runs,
+    /// Wakes the monitor.
+    pub(crate) monitor: Note,
     pub(crate) tracer: Tracer,
+    /// Makes the observer of each worker thread.
+    new_observer: fn() -> Box<dyn Observer>,
+    pub(crate) extensions: Extensions<dyn Any + Send + Sync>,
+    started: Nanos,
     /// The time of the monitor's last round. Under `synctest`, the virtual time.
     clock: CachePadded<AtomicU64>,
     closing: AtomicBool,
+    closed_at: OnceLock<Nanos>,
     /// Spawns through a handle that are under way. A shutdown waits for them.
     admissions: CachePadded<AtomicUsize>,
     serials: AtomicU64,
     /// For threads that have no P to count on.
-    stray_counts: [AtomicU64; Counter::COUNT],
+    counts_without_proc: [AtomicU64; Counter::COUNT],
 }
 
-impl Shared {
-    pub(crate) fn new(config: Config, poller: Poller, tracer: Tracer) -> Arc<Self> {
+impl Scheduler {
+    pub(crate) fn new(
+        config: Config,
+        poller: Poller,
+        new_observer: fn() -> Box<dyn Observer>,
+    ) -> io::Result<Arc<Self>> {
         static RUNTIMES: std::sync::atomic::AtomicU64 = std::sync::atomic::AtomicU64::new(0);
         let procs: Vec<Box<Proc>> = ProcId::all(config.procs).map(Proc::new).collect();
-        Arc::new_cyclic(|me| Self {
-            number: RUNTIMES.fetch_add(1, Relaxed),
+        let (number, started) = (RUNTIMES.fetch_add(1, Relaxed), Nanos::real_now());
+        let tracer = Tracer::new(config.trace.clone(), number, started.to_bits())?;
+        Ok(Arc::new_cyclic(|me| Self {
+            number,
             me: me.clone(),
             procs: procs.iter().map(|proc| ProcSlot::new(&proc.view)).collect(),
             views: Lock::new(procs.iter().map(|proc| Arc::clone(&proc.view)).collect()),
@@ -80,16 +104,19 @@ impl Shared {
             threads: Threads::default(),
             poller,
             stacks: StackPool::new(config.stack_size, config.guards),
-            monitor: MonitorLink::default(),
-            runs: Runs::default(),
+            monitor: Note::default(),
             tracer,
-            clock: CachePadded::new(AtomicU64::new(Nanos::real_now().to_bits())),
+            new_observer,
+            extensions: Extensions::default(),
+            started,
+            clock: CachePadded::new(AtomicU64::new(started.to_bits())),
             closing: AtomicBool::new(false),
+            closed_at: OnceLock::new(),
             admissions: CachePadded::default(),
             serials: AtomicU64::new(1),
-            stray_counts: Default::default(),
+            counts_without_proc: Default::default(),
             config,
-        })
+        }))
     }
 
     pub(crate) fn arc(&self) -> Arc<Self> {
@@ -104,7 +131,15 @@ impl Shared {
     }
 
     pub(crate) fn start_closing(&self) {
+        self.closed_at.get_or_init(Nanos::real_now);
         self.closing.store(true, SeqCst);
+    }
+
+    /// Whether goroutines that were woken before the shutdown still get to run.
+    fn is_in_grace_period(&self) -> bool {
+        const GRACE: Duration = Duration::from_millis(50);
+        let closed_at = self.closed_at.get();
+        closed_at.is_none_or(|&closed| Nanos::real_now() < closed.after(GRACE))
     }
 
     /// Begins a spawn from outside, unless the runtime is closing. Either this sees the flag, or
@@ -124,6 +159,19 @@ impl Shared {
 
     pub(crate) fn is_admitting(&self) -> bool {
         self.admissions.load(SeqCst) > 0
+    }
+
+    /// The runtime's time, which is virtual under `synctest`.
+    #[inline]
+    pub(crate) fn now(&self) -> Nanos {
+        match self.config.trace.clock {
+            Clock::Real => Nanos::real_now(),
+            Clock::Virtual => self.coarse_now(),
+        }
+    }
+
+    pub(crate) fn uptime(&self) -> Duration {
+        self.now().since(self.started)
     }
 
     #[inline]
@@ -152,8 +200,8 @@ impl Shared {
         ProcId::all(self.procs.len())
     }
 
-    pub(crate) fn count_stray(&self, counter: Counter) {
-        self.stray_counts[counter as usize].fetch_add(1, Release);
+    pub(crate) fn count_without_proc(&self, counter: Counter) {
+        self.counts_without_proc[counter as usize].fetch_add(1, Release);
     }
 
     pub(crate) fn total(&self, counter: Counter) -> u64 {
@@ -163,7 +211,7 @@ impl Shared {
             .iter()
             .map(|view| view.count(counter))
             .sum();
-        on_procs + self.stray_counts[counter as usize].load(Acquire)
+        on_procs + self.counts_without_proc[counter as usize].load(Acquire)
     }
 
     /// How many goroutines have been spawned and have not reached `milestone`.
@@ -186,7 +234,7 @@ impl Shared {
 
     /// Queues a goroutine for any P. The caller must keep `self` alive by other means than that
     /// goroutine, which may end at once.
-    pub(crate) fn inject(&self, goroutine: Goroutine) {
+    pub(crate) fn inject(&self, goroutine: Runnable) {
         self.global.push(goroutine);
         shim::fence(SeqCst);
         self.notify();
@@ -206,11 +254,11 @@ impl Shared {
         if let Some(proc) = self.idle.wake_one() {
             self.start_worker(proc);
         }
-        self.rouse_monitor();
+        self.wake_monitor();
     }
 
     /// Called after a P has left the idle list.
-    pub(crate) fn rouse_monitor(&self) {
+    pub(crate) fn wake_monitor(&self) {
         if self.idle.take_monitor_request() {
             self.set_coarse_now(Nanos::real_now());
             self.monitor.wake();
@@ -223,7 +271,7 @@ impl Shared {
         shim::fence(SeqCst);
         let has_events = || self.poller.is_active() || self.next_timer() != Nanos::NEVER;
         if self.idle.needs_waking()
-            && (self.has_queued_work() || (!self.idle.has_keeper() && has_events()))
+            && (self.has_queued_work() || (!self.idle.has_driver() && has_events()))
         {
             self.wake_proc();
         }
@@ -250,16 +298,16 @@ impl Shared {
             return false;
         };
         announce();
-        let mut relief = spare.unwrap_or_else(|| {
+        let mut replacement = spare.unwrap_or_else(|| {
             let proc = Proc::new(id);
             self.views.lock().push(Arc::clone(&proc.view));
             proc
         });
-        relief.take_over(id, view);
+        replacement.take_over(id, view);
         self.procs[id.index()]
             .view
-            .store(Arc::as_ptr(&relief.view).cast_mut(), Release);
-        self.idle.add_relief(relief);
+            .store(Arc::as_ptr(&replacement.view).cast_mut(), Release);
+        self.idle.add_replacement(replacement);
         self.recheck();
         true
     }

@@ -8,10 +8,11 @@ use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
 use std::sync::atomic::AtomicU64;
 
-use super::machine;
-use crate::record::{Commit, Goroutine, Record, Site, Switch, WaitReason, YieldCause};
-use crate::shim::{AtomicBool, Ordering::*, thread};
-use crate::trace::{self, Event, Queue};
+use gopark_trace::{EventKind, Queue, Site, WaitReason, YieldCause};
+
+use super::goroutine::{Commit, Goroutine, Runnable, Switch};
+use super::{hook, machine};
+use crate::ground::shim::{AtomicBool, Ordering::*, thread};
 
 /// Blocks the caller until the [`Wakeup`] that `commit` receives is used. It never returns early.
 ///
@@ -83,7 +84,7 @@ fn park_thread(commit: impl FnOnce(Wakeup)) {
 /// The one token that resumes a parked goroutine or thread. If it is dropped, nothing does.
 pub struct Wakeup(NonNull<()>);
 
-// SAFETY: it stands for a `Goroutine` or a `ParkedThread`, which any thread may wake.
+// SAFETY: it stands for a `Runnable` or a `ParkedThread`, which any thread may wake.
 unsafe impl Send for Wakeup {}
 // SAFETY: a shared reference only reads atomics.
 unsafe impl Sync for Wakeup {}
@@ -93,12 +94,12 @@ impl Wakeup {
     const THREAD: usize = 1;
 
     #[inline]
-    pub(super) fn new(goroutine: Goroutine) -> Self {
+    pub(super) fn new(goroutine: Runnable) -> Self {
         Self(goroutine.into_raw().cast())
     }
 
     #[inline]
-    fn record(&self) -> Option<NonNull<Record>> {
+    fn record(&self) -> Option<NonNull<Goroutine>> {
         (self.0.addr().get() & Self::THREAD == 0).then(|| self.0.cast())
     }
 
@@ -106,9 +107,9 @@ impl Wakeup {
     /// so wake the next one instead.
     #[inline]
     pub fn is_abandoned(&self) -> bool {
-        // SAFETY: the token is the `Goroutine`, and the copy is gone before `self` can be used.
+        // SAFETY: the token is the `Runnable`, and the copy is gone before `self` can be used.
         self.record()
-            .is_some_and(|raw| unsafe { Goroutine::from_raw(raw) }.runtime().is_closing())
+            .is_some_and(|raw| unsafe { Runnable::from_raw(raw) }.runtime().is_closing())
     }
 
     /// Resumes the waiter. A goroutine that is woken by one of its own runtime runs next on that
@@ -116,8 +117,8 @@ impl Wakeup {
     #[inline]
     pub fn wake(self) {
         match self.record() {
-            // SAFETY: the token is the `Goroutine`, and is used up here.
-            Some(raw) => ready(unsafe { Goroutine::from_raw(raw) }),
+            // SAFETY: the token is the `Runnable`, and is used up here.
+            Some(raw) => ready(unsafe { Runnable::from_raw(raw) }),
             None => self.wake_thread(),
         }
     }
@@ -134,7 +135,7 @@ impl Wakeup {
         let shares_proc = machine::with(|machine| {
             let (machine, waiter) = (machine?, self.record()?);
             // SAFETY: the token keeps the record alive.
-            let is_ours = unsafe { waiter.as_ref() }.belongs_to(&machine.shared);
+            let is_ours = unsafe { waiter.as_ref() }.belongs_to(&machine.scheduler);
             Some(is_ours && machine.target_queue() == Queue::RunNext)
         });
         self.wake();
@@ -166,13 +167,15 @@ impl fmt::Debug for Wakeup {
 
 /// Never inlined, because a growing queue uses crossbeam-epoch's thread-locals.
 #[inline(never)]
-fn ready(goroutine: Goroutine) {
+fn ready(goroutine: Runnable) {
     machine::with(|machine| {
-        match machine.filter(|machine| goroutine.belongs_to(&machine.shared)) {
+        match machine.filter(|machine| goroutine.belongs_to(&machine.scheduler)) {
             Some(machine) => {
-                trace::emit(&machine.shared, || Event::Ready {
-                    goroutine: &goroutine,
-                    queue: machine.target_queue(),
+                hook::emit_for(&machine.scheduler, &goroutine, |goroutine| {
+                    EventKind::Ready {
+                        goroutine,
+                        queue: machine.target_queue(),
+                    }
                 });
                 goroutine.mark_woken();
                 machine.enqueue(goroutine);
@@ -183,12 +186,12 @@ fn ready(goroutine: Goroutine) {
 }
 
 #[cold]
-fn ready_from_outside(goroutine: Goroutine) {
-    let shared = goroutine.runtime().arc();
-    trace::emit(&shared, || Event::Ready {
-        goroutine: &goroutine,
+fn ready_from_outside(goroutine: Runnable) {
+    let scheduler = goroutine.runtime().arc();
+    hook::emit_for(&scheduler, &goroutine, |goroutine| EventKind::Ready {
+        goroutine,
         queue: Queue::Global,
     });
     goroutine.mark_woken();
-    shared.inject(goroutine);
+    scheduler.inject(goroutine);
 }

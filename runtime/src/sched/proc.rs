@@ -9,50 +9,28 @@
 //! read, so either the monitor finds the goroutine, or the owner finds the flag and empties its
 //! queue into the global one.
 
-use std::fmt;
 use std::ops::Range;
 use std::ptr::{self, NonNull};
 use std::sync::Arc;
 
 use crossbeam_utils::CachePadded;
+use gopark_trace::ProcId;
 
-use super::Shared;
-use super::attention::Flags;
+use super::Scheduler;
+use super::goroutine::arena::FreeList;
+use super::goroutine::{Goroutine, Runnable};
+use super::preempt::Flags;
 use super::seat::Seat;
-use crate::record::arena::RecordCache;
-use crate::record::{Goroutine, Record};
-use crate::shim::deque::{Injector, Steal, Stealer, Worker};
-use crate::shim::{AtomicPtr, AtomicU32, AtomicU64, Ordering::*};
-use crate::stack::StackCache;
-use crate::sys::ThreadId;
-use crate::time::{Nanos, heap::TimerHeap};
+use super::timers::heap::TimerHeap;
+use crate::ground::clock::Nanos;
+use crate::ground::shim::deque::{Injector, Steal, Stealer, Worker};
+use crate::ground::shim::{AtomicPtr, AtomicU32, AtomicU64, Ordering::*};
+use crate::ground::stack::StackCache;
+use crate::ground::sys::ThreadId;
 
 /// Past this, the older half of a local queue moves to the global one. That keeps a tree of
 /// goroutines from being run breadth first, with a stack held for every inner node.
 const LOCAL_CAPACITY: usize = 256;
-
-/// The number of a P within its runtime.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct ProcId(u32);
-
-impl ProcId {
-    pub(crate) const FIRST: Self = Self(0);
-
-    pub(super) fn all(count: usize) -> impl Iterator<Item = Self> + Clone {
-        (0..count as u32).map(Self)
-    }
-
-    #[inline]
-    pub(crate) fn index(self) -> usize {
-        self.0 as usize
-    }
-}
-
-impl fmt::Display for ProcId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
-    }
-}
 
 /// What each P counts for itself, so that nothing shared is written.
 #[derive(Clone, Copy, Debug)]
@@ -68,11 +46,11 @@ pub(crate) enum Counter {
     Retired,
     Steals,
     Preemptions,
-    Reliefs,
+    Handoffs,
 }
 
 impl Counter {
-    pub(super) const COUNT: usize = Self::Reliefs as usize + 1;
+    pub(super) const COUNT: usize = Self::Handoffs as usize + 1;
 }
 
 pub(crate) struct ProcSlot {
@@ -90,7 +68,7 @@ impl ProcSlot {
 }
 
 pub(crate) struct ProcView {
-    stealer: Stealer<Goroutine>,
+    stealer: Stealer<Runnable>,
     pub(crate) flags: Flags,
     /// Zero while the P is idle or on its way to a thread.
     holder: AtomicU32,
@@ -101,7 +79,7 @@ pub(crate) struct ProcView {
 #[derive(Default)]
 struct Hot {
     /// Only the owner fills it. Anyone may empty it.
-    run_next: AtomicPtr<Record>,
+    run_next: AtomicPtr<Goroutine>,
     counts: [AtomicU64; Counter::COUNT],
 }
 
@@ -135,16 +113,16 @@ impl ProcView {
     }
 
     #[inline]
-    pub(crate) fn take_next(&self) -> Option<Goroutine> {
+    pub(crate) fn take_next(&self) -> Option<Runnable> {
         self.has_next().then(|| self.swap_next(None))?
     }
 
     #[inline]
-    fn swap_next(&self, goroutine: Option<Goroutine>) -> Option<Goroutine> {
+    fn swap_next(&self, goroutine: Option<Runnable>) -> Option<Runnable> {
         let raw = goroutine.map_or(ptr::null_mut(), |goroutine| goroutine.into_raw().as_ptr());
         let earlier = NonNull::new(self.hot.run_next.swap(raw, SeqCst))?;
         // SAFETY: the slot holds what `into_raw` gave, and the swap took it out.
-        Some(unsafe { Goroutine::from_raw(earlier) })
+        Some(unsafe { Runnable::from_raw(earlier) })
     }
 }
 
@@ -152,11 +130,11 @@ pub(crate) struct Proc {
     pub(crate) id: ProcId,
     pub(super) seat: Seat,
     pub(crate) view: Arc<ProcView>,
-    queue: Worker<Goroutine>,
+    queue: Worker<Runnable>,
     /// No less than the queue's length, so that a push need not read what thieves write.
     queued_at_most: usize,
     pub(crate) stacks: StackCache,
-    pub(crate) records: RecordCache,
+    pub(crate) free_list: FreeList,
     serials: Range<u64>,
     /// Schedules left until the next look at the timers, the poller and the global queue.
     pub(super) until_look: u32,
@@ -180,7 +158,7 @@ impl Proc {
             queue,
             queued_at_most: 0,
             stacks: StackCache::default(),
-            records: RecordCache::default(),
+            free_list: FreeList::default(),
             serials: 0..0,
             until_look: 0,
             looked_at: Nanos::ZERO,
@@ -195,10 +173,10 @@ impl Proc {
     }
 
     #[inline]
-    pub(crate) fn next_serial(&mut self, shared: &Shared) -> u64 {
+    pub(crate) fn next_serial(&mut self, scheduler: &Scheduler) -> u64 {
         const BATCH: u64 = 256;
         if self.serials.is_empty() {
-            self.serials = shared.take_serials(BATCH);
+            self.serials = scheduler.take_serials(BATCH);
         }
         self.serials.start += 1;
         self.serials.start - 1
@@ -211,18 +189,18 @@ impl Proc {
 
     /// Makes `goroutine` the next to run, and ends with a `SeqCst` fence.
     #[inline]
-    pub(super) fn push_next(&mut self, goroutine: Goroutine, global: &GlobalQueue) {
+    pub(super) fn push_next(&mut self, goroutine: Runnable, global: &GlobalQueue) {
         match self.view.swap_next(Some(goroutine)) {
-            None => crate::shim::fence_after_rmw(),
+            None => crate::ground::shim::fence_after_rmw(),
             Some(displaced) => {
                 self.push_back(displaced, global);
-                crate::shim::fence(SeqCst);
+                crate::ground::shim::fence(SeqCst);
             }
         }
     }
 
     #[inline]
-    pub(super) fn push_back(&mut self, goroutine: Goroutine, global: &GlobalQueue) {
+    pub(super) fn push_back(&mut self, goroutine: Runnable, global: &GlobalQueue) {
         if self.queued_at_most >= LOCAL_CAPACITY {
             self.make_room(global);
         }
@@ -241,12 +219,12 @@ impl Proc {
 
     /// The next goroutine of this P's own.
     #[inline]
-    pub(super) fn pop(&mut self) -> Option<Goroutine> {
+    pub(super) fn pop(&mut self) -> Option<Runnable> {
         self.view.take_next().or_else(|| self.pop_queued())
     }
 
     #[inline]
-    pub(crate) fn pop_queued(&mut self) -> Option<Goroutine> {
+    pub(crate) fn pop_queued(&mut self) -> Option<Runnable> {
         let goroutine = self.queue.pop()?;
         self.queued_at_most -= 1;
         self.count(Counter::Slices);
@@ -254,7 +232,7 @@ impl Proc {
     }
 
     /// Moves half of the victim's queue here. Returns one of them, and how many there were.
-    pub(super) fn steal_half(&mut self, victim: &ProcView) -> Option<(Goroutine, usize)> {
+    pub(super) fn steal_half(&mut self, victim: &ProcView) -> Option<(Runnable, usize)> {
         let limit = LOCAL_CAPACITY / 2;
         let first = settle(|| {
             victim
@@ -266,7 +244,7 @@ impl Proc {
     }
 
     /// Moves a share of the global queue here, and returns the first of it.
-    pub(super) fn take_global(&mut self, global: &GlobalQueue, procs: usize) -> Option<Goroutine> {
+    pub(super) fn take_global(&mut self, global: &GlobalQueue, procs: usize) -> Option<Runnable> {
         if global.is_empty() {
             return None;
         }
@@ -288,28 +266,28 @@ impl Proc {
 
     /// Hands the goroutines of an evicted P to the others.
     #[cold]
-    pub(super) fn flush_queue(&mut self, shared: &Shared) {
+    pub(super) fn flush_queue(&mut self, scheduler: &Scheduler) {
         while let Some(goroutine) = self.pop() {
-            shared.inject(goroutine);
+            scheduler.inject(goroutine);
         }
     }
 
-    pub(crate) fn flush_caches(&mut self, shared: &Shared) {
-        self.stacks.flush(&shared.stacks);
-        self.records.flush();
+    pub(crate) fn flush_caches(&mut self, scheduler: &Scheduler) {
+        self.stacks.flush(&scheduler.stacks);
+        self.free_list.flush();
     }
 }
 
 /// Runnable goroutines that belong to no P.
 #[derive(Default)]
-pub(crate) struct GlobalQueue(Injector<Goroutine>);
+pub(crate) struct GlobalQueue(Injector<Runnable>);
 
 impl GlobalQueue {
-    pub(crate) fn push(&self, goroutine: Goroutine) {
+    pub(crate) fn push(&self, goroutine: Runnable) {
         self.0.push(goroutine);
     }
 
-    pub(crate) fn pop(&self) -> Option<Goroutine> {
+    pub(crate) fn pop(&self) -> Option<Runnable> {
         (!self.is_empty()).then(|| settle(|| self.0.steal()))?
     }
 
@@ -328,7 +306,7 @@ fn settle<T>(mut steal: impl FnMut() -> Steal<T>) -> Option<T> {
         match steal() {
             Steal::Success(item) => return Some(item),
             Steal::Empty => return None,
-            Steal::Retry => crate::shim::spin_loop(),
+            Steal::Retry => crate::ground::shim::spin_loop(),
         }
     }
 }

@@ -11,15 +11,17 @@
 
 use std::time::Duration;
 
-use super::attention::Flag;
+use gopark_trace::{EventKind, ProcId};
+
+use super::goroutine::Runnable;
+use super::hook;
 use super::machine::{self, Machine};
-use super::proc::{Counter, Proc, ProcId, ProcView};
-use crate::poller::Delivery;
-use crate::record::Goroutine;
-use crate::shim;
-use crate::time::Nanos;
-use crate::time::heap::Entry;
-use crate::trace::{self, Event};
+use super::netpoll::Delivery;
+use super::preempt::Flag;
+use super::proc::{Counter, Proc, ProcView};
+use super::timers::heap::Entry;
+use crate::ground::clock::Nanos;
+use crate::ground::shim;
 
 /// Schedules between looks. Prime, so as not to fall in step with a program's own rhythm.
 const LOOK_PERIOD: u32 = 61;
@@ -50,7 +52,7 @@ struct Sample {
 
 /// What came of watching the other Ps.
 enum Watched {
-    Stolen(Goroutine),
+    Stolen(Runnable),
     /// Something has come up, here or there, so search again.
     Changed,
     /// They have work, and are quick to get to it.
@@ -61,12 +63,12 @@ enum Watched {
 impl Search {
     /// `None` if there is no work, or the thread has lost its P.
     #[inline(always)]
-    pub(super) fn next(&mut self, machine: &Machine) -> Option<Goroutine> {
+    pub(super) fn next(&mut self, machine: &Machine) -> Option<Runnable> {
         let mut proc = machine.try_proc()?;
         if proc.until_look > 0
-            && proc.looked_at == machine.shared.coarse_now()
+            && proc.looked_at == machine.scheduler.coarse_now()
             && !proc.view.flags.any()
-            && !machine.owes_notice.get()
+            && !machine.must_notify.get()
             && let Some(goroutine) = proc.pop()
         {
             proc.until_look -= 1;
@@ -78,14 +80,14 @@ impl Search {
     }
 
     #[inline(never)]
-    fn next_slowly(&mut self, machine: &Machine) -> Option<Goroutine> {
-        let shared = &*machine.shared;
+    fn next_slowly(&mut self, machine: &Machine) -> Option<Runnable> {
+        let scheduler = &*machine.scheduler;
         let goroutine = self.look(machine).or_else(|| self.find(machine))?;
-        let owes_notice = machine.owes_notice.replace(false);
+        let must_notify = machine.must_notify.replace(false);
         if !stop_spinning(machine) {
             shim::fence(shim::Ordering::SeqCst);
-            if owes_notice && machine.proc().has_work() {
-                shared.notify();
+            if must_notify && machine.proc().has_work() {
+                scheduler.notify();
             }
         }
         Some(dispatch(machine, &mut machine.proc(), goroutine))
@@ -93,40 +95,40 @@ impl Search {
 
     /// The look, if one is due: every so many schedules, and after each round of the monitor, as
     /// goroutines may be running for long. Returns a goroutine from the global queue.
-    fn look(&mut self, machine: &Machine) -> Option<Goroutine> {
-        let shared = &*machine.shared;
+    fn look(&mut self, machine: &Machine) -> Option<Runnable> {
+        let scheduler = &*machine.scheduler;
         let mut proc = machine.proc();
         let slice_over = proc.view.flags.has(Flag::SliceOver);
-        let due = proc.until_look == 0 || proc.looked_at != shared.coarse_now();
+        let due = proc.until_look == 0 || proc.looked_at != scheduler.coarse_now();
         if !(due || slice_over) || proc.view.flags.has(Flag::Evicted) {
             return None;
         }
-        (proc.until_look, proc.looked_at) = (LOOK_PERIOD - 1, shared.coarse_now());
+        (proc.until_look, proc.looked_at) = (LOOK_PERIOD - 1, scheduler.coarse_now());
         if slice_over {
             proc.view.flags.lower(Flag::SliceOver);
             if let Some(heir) = proc.view.take_next() {
-                proc.push_back(heir, &shared.global);
+                proc.push_back(heir, &scheduler.global);
             }
         }
-        if !proc.has_work() && shared.global.is_empty() {
+        if !proc.has_work() && scheduler.global.is_empty() {
             return None;
         }
         self.take_due(machine, proc.id);
-        if shared.poller.is_active() {
+        if scheduler.poller.is_active() {
             let now = Nanos::real_now();
             if now.since(proc.polled_at) >= POLL_PERIOD {
                 proc.polled_at = now;
-                shared.poller.collect(proc.id, &mut self.deliveries);
+                scheduler.poller.collect(proc.id, &mut self.deliveries);
             }
         }
         drop(proc);
         self.deliver(machine);
-        let from_global = shared.global.pop()?;
+        let from_global = scheduler.global.pop()?;
         // It may be the one whose slice is over, so it waits its turn. Otherwise it must not
         // renew the slice of a chain through `runnext`, so beside one it shares that slice.
         if slice_over {
-            machine.proc().push_back(from_global, &shared.global);
-            machine.owes_notice.set(true);
+            machine.proc().push_back(from_global, &scheduler.global);
+            machine.must_notify.set(true);
             return None;
         }
         let proc = machine.proc();
@@ -136,8 +138,8 @@ impl Search {
         Some(from_global)
     }
 
-    fn find(&mut self, machine: &Machine) -> Option<Goroutine> {
-        let shared = &*machine.shared;
+    fn find(&mut self, machine: &Machine) -> Option<Runnable> {
+        let scheduler = &*machine.scheduler;
         let mut nap = FIRST_NAP;
         loop {
             let mut proc = machine.proc();
@@ -150,12 +152,13 @@ impl Search {
             proc.count(Counter::Slices);
             self.take_due(machine, proc.id);
             if self.due.is_empty() {
-                if let Some(goroutine) = proc.take_global(&shared.global, shared.procs.len()) {
-                    machine.owes_notice.set(true);
+                if let Some(goroutine) = proc.take_global(&scheduler.global, scheduler.procs.len())
+                {
+                    machine.must_notify.set(true);
                     return Some(goroutine);
                 }
-                if shared.poller.is_active() {
-                    shared.poller.collect(proc.id, &mut self.deliveries);
+                if scheduler.poller.is_active() {
+                    scheduler.poller.collect(proc.id, &mut self.deliveries);
                 }
             }
             drop(proc);
@@ -163,7 +166,7 @@ impl Search {
                 continue;
             }
 
-            if !machine.spinning.get() && !shared.idle.try_start_spinning() {
+            if !machine.spinning.get() && !scheduler.idle.try_start_spinning() {
                 return None;
             }
             machine.spinning.set(true);
@@ -181,8 +184,8 @@ impl Search {
     }
 
     fn take_due(&mut self, machine: &Machine, proc: ProcId) {
-        let timers = &machine.shared.procs[proc.index()].timers;
-        if timers.next() != Nanos::NEVER && !machine.shared.is_closing() {
+        let timers = &machine.scheduler.procs[proc.index()].timers;
+        if timers.next() != Nanos::NEVER && !machine.scheduler.is_closing() {
             timers.take_due(Nanos::real_now(), &mut self.due);
         }
     }
@@ -202,26 +205,26 @@ impl Search {
     }
 
     fn watch_others(&mut self, machine: &Machine) -> Watched {
-        let shared = &*machine.shared;
-        let (me, count) = (machine.proc_id(), shared.procs.len());
+        let scheduler = &*machine.scheduler;
+        let (me, count) = (machine.proc_id(), scheduler.procs.len());
         let start = Nanos::real_now();
         let first = machine::random() as usize % count;
         self.samples.clear();
-        for id in shared
+        for id in scheduler
             .proc_ids()
             .cycle()
             .skip(first)
             .take(count)
             .filter(|&id| id != me)
         {
-            let view = shared.view(id);
+            let view = scheduler.view(id);
             let sample = Sample::of(id, view);
             let is_open = sample.queued >= LONG_QUEUE || view.holder().is_none();
-            if is_open && let Some(goroutine) = steal(machine, id, Loot::Any) {
+            if is_open && let Some(goroutine) = steal(machine, id, StealFrom::Any) {
                 return Watched::Stolen(goroutine);
             }
-            if !shared.is_closing() {
-                shared.procs[id.index()]
+            if !scheduler.is_closing() {
+                scheduler.procs[id.index()]
                     .timers
                     .take_due(start, &mut self.due);
             }
@@ -230,8 +233,8 @@ impl Search {
             }
             self.samples.push(sample);
         }
-        if shared.poller.is_active() && count > 1 {
-            shared
+        if scheduler.poller.is_active() && count > 1 {
+            scheduler
                 .poller
                 .collect_any(Duration::ZERO, &mut self.deliveries);
             if !self.deliveries.is_empty() {
@@ -241,7 +244,7 @@ impl Search {
 
         let until = start.after(PATIENCE);
         while Nanos::real_now() < until {
-            if !shared.global.is_empty() {
+            if !scheduler.global.is_empty() {
                 return Watched::Changed;
             }
             (0..8).for_each(|_| shim::spin_loop());
@@ -249,17 +252,17 @@ impl Search {
 
         let mut verdict = Watched::Quiet;
         for before in &self.samples {
-            let now = Sample::of(before.proc, shared.view(before.proc));
+            let now = Sample::of(before.proc, scheduler.view(before.proc));
             let (slices, switches) = (
                 now.slices.wrapping_sub(before.slices),
                 now.switches.wrapping_sub(before.switches),
             );
-            let loot = if before.has_next && switches == 0 {
-                Some(Loot::Any)
+            let from = if before.has_next && switches == 0 {
+                Some(StealFrom::Any)
             } else {
-                (slices < before.queued as u64).then_some(Loot::Queued)
+                (slices < before.queued as u64).then_some(StealFrom::Queued)
             };
-            if let Some(goroutine) = loot.and_then(|loot| steal(machine, before.proc, loot)) {
+            if let Some(goroutine) = from.and_then(|from| steal(machine, before.proc, from)) {
                 return Watched::Stolen(goroutine);
             }
             if switches > 1 {
@@ -272,13 +275,13 @@ impl Search {
     }
 
     fn nap(&mut self, machine: &Machine, longest: Duration) {
-        let shared = &*machine.shared;
-        let nap = shared
+        let scheduler = &*machine.scheduler;
+        let nap = scheduler
             .next_timer()
             .timeout()
             .map_or(longest, |timer| timer.min(longest));
-        if shared.poller.is_active() {
-            shared.poller.collect_any(nap, &mut self.deliveries);
+        if scheduler.poller.is_active() {
+            scheduler.poller.collect_any(nap, &mut self.deliveries);
         } else {
             shim::thread::sleep(nap);
         }
@@ -298,21 +301,21 @@ impl Sample {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Loot {
+enum StealFrom {
     Queued,
     /// `runnext` too, if the queue is empty.
     Any,
 }
 
-fn steal(machine: &Machine, victim: ProcId, loot: Loot) -> Option<Goroutine> {
-    let view = machine.shared.view(victim);
+fn steal(machine: &Machine, victim: ProcId, from: StealFrom) -> Option<Runnable> {
+    let view = machine.scheduler.view(victim);
     let stolen = machine.proc().steal_half(view);
     let (goroutine, count) = match stolen {
-        None if loot == Loot::Any => (view.take_next()?, 1),
+        None if from == StealFrom::Any => (view.take_next()?, 1),
         stolen => stolen?,
     };
     machine.count(Counter::Steals);
-    trace::emit(&machine.shared, || Event::Steal { victim, count });
+    hook::emit(&machine.scheduler, || EventKind::Steal { victim, count });
     Some(goroutine)
 }
 
@@ -320,8 +323,8 @@ fn steal(machine: &Machine, victim: ProcId, loot: Loot) -> Option<Goroutine> {
 fn stop_spinning(machine: &Machine) -> bool {
     let was_spinning = machine.spinning.replace(false);
     if was_spinning {
-        machine.shared.idle.stop_spinning();
-        machine.shared.recheck();
+        machine.scheduler.idle.stop_spinning();
+        machine.scheduler.recheck();
     }
     was_spinning
 }
@@ -329,10 +332,10 @@ fn stop_spinning(machine: &Machine) -> bool {
 /// The last step before a goroutine runs, after a `SeqCst` fence. What the scheduler queued since
 /// an eviction must not be left behind a goroutine that never stops.
 #[inline]
-fn dispatch(machine: &Machine, proc: &mut Proc, goroutine: Goroutine) -> Goroutine {
+fn dispatch(machine: &Machine, proc: &mut Proc, goroutine: Runnable) -> Runnable {
     proc.count(Counter::Switches);
     if proc.view.flags.has(Flag::Evicted) {
-        proc.flush_queue(&machine.shared);
+        proc.flush_queue(&machine.scheduler);
     }
     goroutine
 }

@@ -4,13 +4,14 @@
 //! runtime, so that a stale address of one of its thread-locals never points at freed memory.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::idle::Holding;
 use super::mailbox::Mailbox;
 use super::proc::Proc;
-use super::{Shared, worker};
-use crate::shim::{Lock, thread};
+use super::{Scheduler, worker};
+use crate::ground::shim::{Lock, thread};
 
 /// Host names are resolved on this stack.
 const WORKER_STACK: usize = 2 << 20;
@@ -41,16 +42,16 @@ impl Threads {
     }
 }
 
-impl Shared {
+impl Scheduler {
     /// Starts a thread that spins with `proc`, and is already counted as spinning.
     pub(super) fn start_worker(&self, proc: Box<Proc>) {
         let mailbox = Arc::new(Mailbox::new(self.me.clone()));
-        let parcel = Arc::new(Lock::new(Some(proc)));
+        let slot = Arc::new(Lock::new(Some(proc)));
         let body = {
-            let (shared, mailbox, parcel) = (self.arc(), Arc::clone(&mailbox), Arc::clone(&parcel));
+            let (scheduler, mailbox, slot) = (self.arc(), Arc::clone(&mailbox), Arc::clone(&slot));
             move || {
-                let proc = parcel.lock().take();
-                worker::main(shared, mailbox, proc.expect("the P is this thread's"));
+                let proc = slot.lock().take();
+                worker::main(scheduler, mailbox, proc.expect("the P is this thread's"));
             }
         };
         // Locked meanwhile, so that a thread that exists is always listed.
@@ -63,11 +64,11 @@ impl Shared {
         drop(workers);
 
         // The monitor tries again for as long as work waits beside an idle P.
-        let proc = parcel.lock().take().expect("no thread took the P");
+        let proc = slot.lock().take().expect("no thread took the P");
         let _ = self.idle.leave(Holding::Proc(proc), None);
         self.idle.stop_spinning();
         if !self.threads.warned.swap(true, Relaxed) {
-            crate::warn(format_args!(
+            crate::ground::warn(format_args!(
                 "cannot start a worker thread, so goroutines wait for the existing ones: {error}. \
                  Raise the limit on threads (`ulimit -u`) or on address space (`ulimit -v`)"
             ));

@@ -4,18 +4,19 @@
 use std::ptr::NonNull;
 use std::sync::Arc;
 
-use super::attention::Flag;
+use gopark_trace::{EventKind, YieldCause};
+
+use super::goroutine::{PendingSwitch, Runnable, Status, Switch, arena};
 use super::machine::Machine;
 use super::mailbox::{Mail, Mailbox, Woken};
+use super::preempt::Flag;
 use super::proc::{Counter, Proc};
 use super::search::Search;
-use super::{Shared, Wakeup};
-use crate::record::{Goroutine, PendingSwitch, Status, Switch, YieldCause, arena};
-use crate::stack::Stack;
-use crate::time::Nanos;
-use crate::trace::{self, Event, spans};
+use super::{Scheduler, Wakeup, hook};
+use crate::ground::clock::Nanos;
+use crate::ground::stack::Stack;
 
-pub(super) fn main(shared: Arc<Shared>, mailbox: Arc<Mailbox>, proc: Box<Proc>) {
+pub(super) fn main(scheduler: Arc<Scheduler>, mailbox: Arc<Mailbox>, proc: Box<Proc>) {
     /// With a P lost, the runtime would hang instead.
     struct AbortOnUnwind;
     impl Drop for AbortOnUnwind {
@@ -26,7 +27,8 @@ pub(super) fn main(shared: Arc<Shared>, mailbox: Arc<Mailbox>, proc: Box<Proc>) 
         }
     }
     let _abort = AbortOnUnwind;
-    let machine = Machine::new(shared, mailbox, None);
+    let observer = (scheduler.new_observer)();
+    let machine = Machine::new(scheduler, mailbox, observer);
     machine.enter(|| {
         let mut search = Search::default();
         let mut next_proc = Some(proc);
@@ -43,7 +45,7 @@ pub(super) fn main(shared: Arc<Shared>, mailbox: Arc<Mailbox>, proc: Box<Proc>) 
 #[inline(never)]
 fn work(machine: &Machine, search: &mut Search) {
     while let Some(mut goroutine) = search.next(machine) {
-        if machine.shared.is_closing() && !runs_during_shutdown(&machine.shared, &goroutine) {
+        if machine.scheduler.is_closing() && !runs_during_shutdown(&machine.scheduler, &goroutine) {
             continue;
         }
         if let Some(home) = goroutine.take_home() {
@@ -58,10 +60,10 @@ fn work(machine: &Machine, search: &mut Search) {
 /// A new goroutine runs to drop its closure. One that was woken before the shutdown may have been
 /// handed a lock or a value that others wait for, so it gets a moment to pass that on.
 #[cold]
-fn runs_during_shutdown(shared: &Shared, goroutine: &Goroutine) -> bool {
+fn runs_during_shutdown(scheduler: &Scheduler, goroutine: &Runnable) -> bool {
     match goroutine.status() {
         Status::New => true,
-        Status::Woken => shared.monitor.is_in_grace_period(),
+        Status::Woken => scheduler.is_in_grace_period(),
         _ => false,
     }
 }
@@ -76,8 +78,8 @@ pub(crate) enum Next {
 
 /// Runs a goroutine until it parks, yields or ends.
 #[inline(always)]
-pub(crate) fn run(machine: &Machine, goroutine: Goroutine) -> Next {
-    if trace::is_watched() {
+pub(crate) fn run(machine: &Machine, goroutine: Runnable) -> Next {
+    if gopark_trace::is_watched() {
         run_watched(machine, goroutine)
     } else {
         run_as::<false>(machine, goroutine)
@@ -85,22 +87,22 @@ pub(crate) fn run(machine: &Machine, goroutine: Goroutine) -> Next {
 }
 
 #[inline(never)]
-fn run_watched(machine: &Machine, goroutine: Goroutine) -> Next {
+fn run_watched(machine: &Machine, goroutine: Runnable) -> Next {
     run_as::<true>(machine, goroutine)
 }
 
 /// With `WATCHED` false this has no hook for tracing, but for one check after the switch.
 #[inline(always)]
-fn run_as<const WATCHED: bool>(machine: &Machine, mut goroutine: Goroutine) -> Next {
-    let shared = &*machine.shared;
+fn run_as<const WATCHED: bool>(machine: &Machine, mut goroutine: Runnable) -> Next {
+    let scheduler = &*machine.scheduler;
     if WATCHED {
-        trace::emit(shared, || Event::Run {
-            goroutine: &goroutine,
+        hook::emit_for(scheduler, &goroutine, |goroutine| EventKind::Run {
+            goroutine,
         });
     }
     if goroutine.is_new() {
-        let size = goroutine.stack_size(shared.config.stack_size);
-        let stack = machine.proc().stacks.take(size, &shared.stacks);
+        let size = goroutine.stack_size(scheduler.config.stack_size);
+        let stack = machine.proc().stacks.take(size, &scheduler.stacks);
         match stack {
             Ok(stack) => goroutine.attach(stack),
             Err(error) => {
@@ -110,8 +112,8 @@ fn run_as<const WATCHED: bool>(machine: &Machine, mut goroutine: Goroutine) -> N
         }
     }
 
-    if WATCHED && spans::in_use() {
-        spans::enter(machine, &goroutine);
+    if WATCHED && gopark_trace::has_subscriber() {
+        machine.observer.before_resume(machine, &goroutine);
     }
     machine.current.set(Some(NonNull::from(&*goroutine)));
     let outcome = goroutine.resume();
@@ -122,35 +124,43 @@ fn run_as<const WATCHED: bool>(machine: &Machine, mut goroutine: Goroutine) -> N
     };
 
     let locked = machine.thread_locks.get() > 0 || std::thread::panicking();
-    if WATCHED || trace::is_watched() {
+    if WATCHED || gopark_trace::is_watched() {
         return release_watched(machine, goroutine, switch, locked);
     }
-    release(machine, goroutine, switch, locked)
+    release(machine, goroutine, &switch, locked)
 }
 
 #[inline(never)]
 fn release_watched(
     machine: &Machine,
-    goroutine: Goroutine,
+    goroutine: Runnable,
     switch: PendingSwitch,
     locked: bool,
 ) -> Next {
-    let tell_and_release = |goroutine: Goroutine, locked| {
+    let tell_and_release = |goroutine: Runnable, locked| {
+        let site = goroutine
+            .wait_site()
+            .unwrap_or_else(|| goroutine.spawn_site());
         // SAFETY: we still hold the goroutine.
-        trace::emit(&machine.shared, || match *unsafe { switch.get() } {
-            Switch::Park(reason, _) => Event::Park {
-                goroutine: &goroutine,
+        let request = unsafe { switch.get() };
+        hook::emit_for(&machine.scheduler, &goroutine, |goroutine| match *request {
+            Switch::Park(reason, _) => EventKind::Park {
+                goroutine,
                 reason,
+                site,
             },
-            Switch::Yield(cause) => Event::Yield {
-                goroutine: &goroutine,
+            Switch::Yield(cause) => EventKind::Yield {
+                goroutine,
                 cause,
+                site,
             },
         });
-        release(machine, goroutine, switch, locked)
+        release(machine, goroutine, &switch, locked)
     };
-    if spans::in_use() {
-        spans::leave(machine, goroutine, locked, tell_and_release)
+    if gopark_trace::has_subscriber() {
+        machine
+            .observer
+            .after_suspend(machine, goroutine, locked, &tell_and_release)
     } else {
         tell_and_release(goroutine, locked)
     }
@@ -158,8 +168,8 @@ fn release_watched(
 
 /// Parks or queues a goroutine that has suspended.
 #[inline(always)]
-fn release(machine: &Machine, goroutine: Goroutine, switch: PendingSwitch, locked: bool) -> Next {
-    let shared = &*machine.shared;
+fn release(machine: &Machine, goroutine: Runnable, switch: &PendingSwitch, locked: bool) -> Next {
+    let scheduler = &*machine.scheduler;
     let next = if locked {
         lock_to_thread(machine, &goroutine)
     } else {
@@ -168,7 +178,7 @@ fn release(machine: &Machine, goroutine: Goroutine, switch: PendingSwitch, locke
     // SAFETY: we still hold the goroutine.
     match *unsafe { switch.get() } {
         Switch::Park(reason, commit) => {
-            goroutine.mark_waiting(reason, shared.coarse_now());
+            goroutine.mark_waiting(reason, scheduler.coarse_now());
             // SAFETY: this uses up the goroutine, so it happens once for each switch.
             unsafe { commit.run(Wakeup::new(goroutine)) };
         }
@@ -178,8 +188,8 @@ fn release(machine: &Machine, goroutine: Goroutine, switch: PendingSwitch, locke
 }
 
 #[inline(always)]
-fn requeue(machine: &Machine, goroutine: Goroutine, cause: YieldCause) {
-    let shared = &*machine.shared;
+fn requeue(machine: &Machine, goroutine: Runnable, cause: YieldCause) {
+    let scheduler = &*machine.scheduler;
 
     goroutine.mark_yielded();
     if cause == YieldCause::Preempted {
@@ -190,26 +200,26 @@ fn requeue(machine: &Machine, goroutine: Goroutine, cause: YieldCause) {
         .try_proc()
         .filter(|_| cause != YieldCause::Preempted)
     {
-        Some(mut proc) => proc.push_back(goroutine, &shared.global),
-        None => shared.inject(goroutine),
+        Some(mut proc) => proc.push_back(goroutine, &scheduler.global),
+        None => scheduler.inject(goroutine),
     }
 }
 
 #[inline]
-fn retire(machine: &Machine, goroutine: Goroutine, stack: Option<Stack>) -> Next {
-    let shared = &*machine.shared;
-    if spans::in_use() {
-        spans::finish(machine, &goroutine);
+fn retire(machine: &Machine, goroutine: Runnable, stack: Option<Stack>) -> Next {
+    let scheduler = &*machine.scheduler;
+    if gopark_trace::has_subscriber() {
+        machine.observer.after_exit(&goroutine);
     }
     machine.thread_locks.set(0);
     let free = goroutine.release();
     if let Some(mut proc) = machine.try_proc() {
         stack
             .into_iter()
-            .for_each(|stack| proc.stacks.put(stack, &shared.stacks));
-        free.into_iter().for_each(|free| proc.records.put(free));
+            .for_each(|stack| proc.stacks.put(stack, &scheduler.stacks));
+        free.into_iter().for_each(|free| proc.free_list.put(free));
     } else {
-        shared.stacks.put(stack);
+        scheduler.stacks.put(stack);
         free.into_iter().for_each(arena::recycle);
     }
     machine.count(Counter::Retired);
@@ -217,8 +227,8 @@ fn retire(machine: &Machine, goroutine: Goroutine, stack: Option<Stack>) -> Next
 }
 
 #[cold]
-fn lock_to_thread(machine: &Machine, goroutine: &Goroutine) -> Next {
-    if machine.bubble.is_some() {
+fn lock_to_thread(machine: &Machine, goroutine: &Runnable) -> Next {
+    if machine.is_simulated {
         return Next::Any;
     }
     machine.mailbox.mark_locked();
@@ -229,7 +239,7 @@ fn lock_to_thread(machine: &Machine, goroutine: &Goroutine) -> Next {
 
 /// Lets the P go on without this thread, until its goroutine comes back with one.
 #[cold]
-fn wait_for_locked(machine: &Machine) -> Goroutine {
+fn wait_for_locked(machine: &Machine) -> Runnable {
     machine.leave(false);
     loop {
         if let Woken::Mail(mail) = machine.mailbox.sleep(Nanos::NEVER) {
@@ -244,7 +254,7 @@ fn wait_for_locked(machine: &Machine) -> Goroutine {
 
 /// Passes a locked goroutine to its thread, and the P with it.
 #[cold]
-fn send_home(machine: &Machine, goroutine: Goroutine, home: NonNull<Mailbox>) {
+fn send_home(machine: &Machine, goroutine: Runnable, home: NonNull<Mailbox>) {
     let proc = machine.uninstall().expect("the thread holds a P");
     if !proc.view.flags.has(Flag::Evicted) {
         proc.view.set_holder(None);
@@ -256,12 +266,17 @@ fn send_home(machine: &Machine, goroutine: Goroutine, home: NonNull<Mailbox>) {
 
 /// Sleeps until there is a P to spin with, or the runtime is over.
 fn sleep(machine: &Machine) -> Option<Box<Proc>> {
-    let (shared, mailbox) = (&*machine.shared, &machine.mailbox);
-    trace::emit(shared, || Event::ThreadSleep);
+    let (scheduler, mailbox) = (&*machine.scheduler, &machine.mailbox);
+    hook::emit(scheduler, || EventKind::ThreadSleep);
     machine.leave(true);
     let proc = loop {
-        let woken = match shared.idle.plan_watch(mailbox, || shared.next_timer()) {
-            Some(until) if shared.poller.is_active() => mailbox.sleep_in(&shared.poller, until),
+        let woken = match scheduler
+            .idle
+            .plan_watch(mailbox, || scheduler.next_timer())
+        {
+            Some(until) if scheduler.poller.is_active() => {
+                mailbox.sleep_in(&scheduler.poller, until)
+            }
             until => mailbox.sleep(until.unwrap_or(Nanos::NEVER)),
         };
         match woken {
@@ -270,13 +285,13 @@ fn sleep(machine: &Machine) -> Option<Box<Proc>> {
             Woken::Mail(Mail::Resume(..)) => unreachable!("no goroutine is locked to a sleeper"),
             Woken::Nudged => {}
             Woken::Event => {
-                if let Some(proc) = shared.idle.end_watch(mailbox) {
-                    shared.rouse_monitor();
+                if let Some(proc) = scheduler.idle.end_watch(mailbox) {
+                    scheduler.wake_monitor();
                     break proc;
                 }
             }
         }
     };
-    trace::emit(shared, || Event::ThreadWake { proc: proc.id });
+    hook::emit_on(scheduler, proc.id, EventKind::ThreadWake);
     Some(proc)
 }

@@ -3,7 +3,7 @@
 use std::sync::{Arc, OnceLock};
 
 use gopark_runtime::plumbing::shim::thread;
-use gopark_runtime::plumbing::{Feed, fed_receiver, uninterrupted};
+use gopark_runtime::plumbing::{RecvHook, hooked_receiver, uninterrupted};
 use gopark_runtime::{Chan, Receiver, TryRecvError};
 
 use super::lanes::{self, LANES};
@@ -13,7 +13,7 @@ use super::node::Node;
 pub(super) fn receiver(node: Option<&Arc<Node>>) -> Receiver<()> {
     if let Some(node) = node {
         if let Some(chan) = node.make_done() {
-            return fed_receiver(chan, Arc::<Node>::clone(node));
+            return hooked_receiver(chan, Arc::<Node>::clone(node));
         }
         if node.err().is_some() {
             return closed().clone();
@@ -35,7 +35,7 @@ pub(super) fn closed() -> &'static Receiver<()> {
 
 /// The status changes just before the channel closes. A receive that falls between the two waits
 /// here, which keeps `err` and `done` in agreement at no cost to `err`.
-impl Feed for Node {
+impl RecvHook for Node {
     fn before_recv(&self) {
         if self.err().is_some()
             && let Some(chan) = self.make_done()

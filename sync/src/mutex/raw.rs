@@ -20,7 +20,9 @@ use std::time::Duration;
 use gopark_runtime::plumbing::shim::Ordering::{Acquire, Relaxed, Release};
 use gopark_runtime::plumbing::shim::{AtomicU32, spin_loop, spin_rounds};
 use gopark_runtime::plumbing::trace::{SyncEvent, sync_event};
-use gopark_runtime::plumbing::{Nanos, Site, WaitReason, can_spin, checkpoint, switch_point};
+use gopark_runtime::plumbing::{
+    Nanos, Site, WaitReason, can_spin, checkpoint, nanotime, switch_point,
+};
 use gopark_sema::plumbing::{Abandoned, CountedSema, Place, Wait};
 
 const LOCKED: u32 = 1;
@@ -153,7 +155,7 @@ impl RawMutex {
             }
 
             let has_starved =
-                || queued_at.is_some_and(|since| Nanos::now().since(since) > STARVATION_THRESHOLD);
+                || queued_at.is_some_and(|since| nanotime().since(since) > STARVATION_THRESHOLD);
             let takes_it = old & LOCKED == 0 && (old & STARVING == 0 || queued_at.is_some());
             let mut new = if owns_woken { old & !WOKEN } else { old };
             if takes_it {
@@ -178,7 +180,7 @@ impl RawMutex {
 
             // A waiter that was woken and lost the race keeps its place at the head.
             let place = queued_at.map_or(Place::Back, |_| Place::Front);
-            queued_at.get_or_insert_with(Nanos::now);
+            queued_at.get_or_insert_with(nanotime);
             self.sema.acquire(Wait {
                 reason,
                 site,

@@ -15,7 +15,9 @@ use std::{mem, thread};
 
 use crossbeam_utils::CachePadded;
 use gopark_runtime::plumbing::shim::{AtomicBool, Lock, Ordering};
-use gopark_runtime::plumbing::{Alarm, Nanos, Scheduled, Site, Spawner, Trigger, schedule, seat};
+use gopark_runtime::plumbing::{
+    Alarm, Scheduled, Site, Spawner, Trigger, nanotime, schedule, seat,
+};
 
 use super::list::{List, thread_home};
 use super::private::PrivateSlots;
@@ -140,7 +142,7 @@ impl<T: Send + 'static> Stock<T> {
             site,
             rang: AtomicBool::new(false),
         });
-        let when = Nanos::now().after(AGEING_PERIOD);
+        let when = nanotime().after(AGEING_PERIOD);
         // Scheduling under the lock keeps this from overwriting the handle of a later tick.
         let mut next_tick = self.next_tick.lock();
         let _earlier = next_tick.replace(schedule(when, Trigger::Chore(tick.clone())));

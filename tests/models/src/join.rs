@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll, Wake, Waker};
 
 use gopark_runtime::JoinHandle;
-use gopark_runtime::plumbing::model::{Rig, check, set_up, settle};
+use gopark_runtime::plumbing::model::{ModelRuntime, check, set_up, settle};
 use gopark_runtime::plumbing::shim::thread;
 
 use crate::support::{Plain, Tally, bounds, with};
@@ -13,8 +13,8 @@ use crate::support::{Plain, Tally, bounds, with};
 #[test]
 fn a_thread_joins_a_goroutine() {
     check(bounds(2, 2), || {
-        let (rig, work) = (Rig::new(1), Plain::default());
-        rig.spawn(with(&work, Plain::bump)).join().unwrap();
+        let (runtime, work) = (ModelRuntime::new(1), Plain::default());
+        runtime.spawn(with(&work, Plain::bump)).join().unwrap();
         assert_eq!(work.get(), 1);
     });
 }
@@ -22,17 +22,17 @@ fn a_thread_joins_a_goroutine() {
 #[test]
 fn a_goroutine_joins_one_that_ends_on_another_thread() {
     check(bounds(1, 1), || {
-        let (rig, joined, work) = (Rig::new(2), Tally::default(), Plain::default());
+        let (runtime, joined, work) = (ModelRuntime::new(2), Tally::default(), Plain::default());
         // The child holds its thread until its parent, on the other one, is about to join it.
         let child_thread = Arc::new(OnceLock::new());
         set_up(|| {
-            let child = rig.spawn(with(&(child_thread.clone(), work.clone()), |(me, work)| {
+            let child = runtime.spawn(with(&(child_thread.clone(), work.clone()), |(me, work)| {
                 me.get_or_init(thread::current);
                 thread::park();
                 work.bump();
             }));
             settle();
-            rig.spawn(with(&joined, move |joined| {
+            runtime.spawn(with(&joined, move |joined| {
                 child_thread.get().unwrap().unpark();
                 child.join().unwrap();
                 assert_eq!(work.get(), 1);
@@ -53,8 +53,8 @@ fn the_result_of_a_goroutine_that_is_detached_as_it_ends_is_dropped_once() {
         }
     }
     check(bounds(2, 2), || {
-        let (rig, drops) = (Rig::new(1), Tally::default());
-        drop(rig.spawn(with(&drops, |drops| {
+        let (runtime, drops) = (ModelRuntime::new(1), Tally::default());
+        drop(runtime.spawn(with(&drops, |drops| {
             let contents = Plain::default();
             contents.bump();
             Outcome(contents, drops.clone())
@@ -85,8 +85,8 @@ fn poll(handle: &mut JoinHandle<()>) -> Option<Tally> {
 #[test]
 fn the_waker_of_the_last_poll_is_woken() {
     check(bounds(2, 2), || {
-        let rig = Rig::new(1);
-        let mut handle = rig.spawn(|| ());
+        let runtime = ModelRuntime::new(1);
+        let mut handle = runtime.spawn(|| ());
         if let Some(first) = poll(&mut handle)
             && let Some(second) = poll(&mut handle)
         {

@@ -1,7 +1,7 @@
 //! loom models of gopark's protocols. `.ci/loom` runs them; an ordinary build finds nothing here.
 //!
 //! No model restates an algorithm. Each calls the production code, built over the model side of
-//! the runtime's `shim`, and those with a `Rig` run the real worker loop and real goroutines.
+//! the runtime's `shim`, and those with a `ModelRuntime` run the real worker loop and real goroutines.
 //!
 //! A model fails if an assertion does, if all its threads sleep for good, or if two accesses to a
 //! `Plain` value are not ordered.

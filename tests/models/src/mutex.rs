@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use gopark_runtime::plumbing::model::{Rig, check, set_tick, set_up, settle};
+use gopark_runtime::plumbing::model::{ModelRuntime, check, set_tick, set_up, settle};
 use gopark_sync::Mutex;
 
 use crate::support::{Plain, Tally, bounds, thread, with};
@@ -79,8 +79,8 @@ fn a_newcomer_cannot_barge_past_a_starving_waiter() {
 #[test]
 fn a_goroutine_and_a_thread_take_turns() {
     check(bounds(2, 1), || {
-        let (rig, mutex, done) = (Rig::new(1), Shared::default(), Tally::default());
-        rig.spawn(with(&(mutex.clone(), done.clone()), |(mutex, done)| {
+        let (runtime, mutex, done) = (ModelRuntime::new(1), Shared::default(), Tally::default());
+        runtime.spawn(with(&(mutex.clone(), done.clone()), |(mutex, done)| {
             take_turn(mutex);
             done.bump();
         }));

@@ -3,7 +3,7 @@
 use std::panic::Location;
 use std::sync::Arc;
 
-use gopark_runtime::plumbing::model::{Rig, check, set_up, settle, stall};
+use gopark_runtime::plumbing::model::{ModelRuntime, check, set_up, settle, stall};
 use gopark_runtime::plumbing::shim::Lock;
 use gopark_runtime::plumbing::{WaitReason, Wakeup, park};
 
@@ -53,8 +53,8 @@ fn a_thread_wakes_a_thread() {
 #[test]
 fn a_thread_wakes_a_goroutine_whose_worker_is_falling_asleep() {
     check(bounds(2, 2), || {
-        let (rig, event) = (Rig::new(1), Event::default());
-        rig.spawn(with(&event, Event::wait));
+        let (runtime, event) = (ModelRuntime::new(1), Event::default());
+        runtime.spawn(with(&event, Event::wait));
         event.fire();
         assert_eq!(event.received.settled(), 1);
     });
@@ -63,14 +63,14 @@ fn a_thread_wakes_a_goroutine_whose_worker_is_falling_asleep() {
 #[test]
 fn a_goroutine_that_is_woken_by_a_stalling_one_resumes_on_another_p() {
     check(bounds(2, 1), || {
-        let (rig, event) = (Rig::new(2), Event::default());
-        rig.spawn(with(&event, |event| {
+        let (runtime, event) = (ModelRuntime::new(2), Event::default());
+        runtime.spawn(with(&event, |event| {
             let own = Plain::default();
             own.bump();
             event.wait();
             own.bump();
         }));
-        rig.spawn(with(&event, |event| {
+        runtime.spawn(with(&event, |event| {
             event.fire();
             stall();
         }));
@@ -81,16 +81,16 @@ fn a_goroutine_that_is_woken_by_a_stalling_one_resumes_on_another_p() {
 #[test]
 fn a_goroutine_does_not_resume_while_a_dump_is_on_its_stack() {
     check(bounds(2, 2), || {
-        let (rig, event, stack) = (Rig::new(1), Event::default(), Plain::default());
+        let (runtime, event, stack) = (ModelRuntime::new(1), Event::default(), Plain::default());
         set_up(|| {
-            rig.spawn(with(&(event.clone(), stack.clone()), |(event, stack)| {
+            runtime.spawn(with(&(event.clone(), stack.clone()), |(event, stack)| {
                 event.wait();
                 stack.bump();
             }));
             settle();
-            rig.spawn(with(&event, Event::fire));
+            runtime.spawn(with(&event, Event::fire));
         });
-        rig.inspect(|| stack.bump());
+        runtime.inspect(|| stack.bump());
         assert_eq!(event.received.settled(), 1);
     });
 }

@@ -2,7 +2,7 @@
 
 use std::hash::{Hash, Hasher};
 
-use gopark_runtime::plumbing::model::{Rig, check, settle};
+use gopark_runtime::plumbing::model::{ModelRuntime, check, settle};
 use gopark_runtime::{Chan, Select};
 
 use crate::support::{Tally, bounds, thread, with};
@@ -57,8 +57,8 @@ fn of_two_senders_one_wins_and_the_other_keeps_its_value() {
 #[test]
 fn a_close_and_a_send_race_for_a_parked_goroutine() {
     check(bounds(2, 1), || {
-        let (rig, pair, chosen) = (Rig::new(1), channels(1), Tally::default());
-        rig.spawn(with(&(pair.clone(), chosen.clone()), |(pair, chosen)| {
+        let (runtime, pair, chosen) = (ModelRuntime::new(1), channels(1), Tally::default());
+        runtime.spawn(with(&(pair.clone(), chosen.clone()), |(pair, chosen)| {
             match receive_from_either(pair) {
                 (0, None) => assert_eq!(pair[1].recv(), Some(7)),
                 sent => assert_eq!(sent, (1, Some(7))),

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use gopark_runtime::plumbing::model::{Bounds, Rig, set_up, settle, stall};
+use gopark_runtime::plumbing::model::{Bounds, ModelRuntime, set_up, settle, stall};
 use gopark_runtime::plumbing::shim::thread;
 use loom::cell::UnsafeCell;
 
@@ -14,17 +14,17 @@ pub(crate) const fn bounds(preemptions: usize, stale_reads: usize) -> Bounds {
     }
 }
 
-/// A runtime whose first two workers have started and gone to sleep, one of them as the keeper.
-pub(crate) fn warm_rig(procs: usize) -> Rig {
+/// A runtime whose first two workers have started and gone to sleep, one of them as the driver.
+pub(crate) fn warm_runtime(procs: usize) -> ModelRuntime {
     set_up(|| {
-        let rig = Rig::new(procs);
-        rig.spawn(|| {
+        let runtime = ModelRuntime::new(procs);
+        runtime.spawn(|| {
             let first = thread::current();
             gopark_runtime::spawn(move || first.unpark());
             thread::park();
         });
         settle();
-        rig
+        runtime
     })
 }
 

@@ -1,13 +1,13 @@
-//! The keeper: while a P is idle, some thread is up in time for the earliest timer.
+//! The driver: while a P is idle, some thread is up in time for the earliest timer.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use gopark_runtime::plumbing::model::{Rig, check, pass_time, set_up, settle, stall};
-use gopark_runtime::plumbing::{Alarm, Nanos, Trigger, schedule};
+use gopark_runtime::plumbing::model::{ModelRuntime, check, pass_time, set_up, settle, stall};
+use gopark_runtime::plumbing::{Alarm, Nanos, Trigger, nanotime, schedule};
 use gopark_runtime::time::sleep;
 
-use crate::support::{Tally, bounds, warm_rig, with};
+use crate::support::{Tally, bounds, warm_runtime, with};
 
 const HOUR: Duration = Duration::from_secs(3600);
 /// Far more than an execution's readings of the clock add up to.
@@ -21,7 +21,7 @@ impl Alarm for Tally {
 
 fn set_alarm(rung: &Tally, after: Duration) {
     let trigger = Trigger::Owned(Arc::new(rung.clone()));
-    schedule(Nanos::now().after(after), trigger).detach();
+    schedule(nanotime().after(after), trigger).detach();
 }
 
 /// The count, once all is quiet and then `time` has passed.
@@ -46,29 +46,29 @@ fn set_timers_and_stall(rung: &Tally) {
 }
 
 #[test]
-fn the_timer_of_a_stalled_p_gets_a_keeper() {
+fn the_timer_of_a_stalled_p_gets_a_driver() {
     check(bounds(2, 2), || {
-        let (rig, rung) = (Rig::new(2), Tally::default());
-        rig.spawn(with(&rung, set_timers_and_stall));
+        let (runtime, rung) = (ModelRuntime::new(2), Tally::default());
+        runtime.spawn(with(&rung, set_timers_and_stall));
         assert_eq!(after(HOUR, &rung), 1);
     });
 }
 
 #[test]
-fn an_earlier_timer_shortens_the_keepers_sleep() {
+fn an_earlier_timer_shortens_the_drivers_sleep() {
     check(bounds(2, 2), || {
-        let (rig, rung) = (warm_rig(2), Tally::default());
-        rig.spawn(with(&rung, set_timers_and_stall));
+        let (runtime, rung) = (warm_runtime(2), Tally::default());
+        runtime.spawn(with(&rung, set_timers_and_stall));
         assert_eq!(after(HOUR, &rung), 1);
     });
 }
 
 #[test]
-fn a_later_timer_meets_a_keeper_that_is_putting_off_its_waking() {
+fn a_later_timer_meets_a_driver_that_is_putting_off_its_waking() {
     check(bounds(2, 1), || {
-        let (rig, rung) = (warm_rig(2), Tally::default());
-        rig.spawn(with(&rung, |rung| {
-            // Due at once, so the P may fire it before the keeper has planned for it.
+        let (runtime, rung) = (warm_runtime(2), Tally::default());
+        runtime.spawn(with(&rung, |rung| {
+            // Due at once, so the P may fire it before the driver has planned for it.
             sleep(Duration::from_nanos(1));
             set_alarm(rung, HOUR);
             stall();
@@ -78,15 +78,15 @@ fn a_later_timer_meets_a_keeper_that_is_putting_off_its_waking() {
 }
 
 #[test]
-fn a_keeper_that_is_called_to_work_leaves_the_watch_to_another() {
+fn a_driver_that_is_called_to_work_leaves_the_watch_to_another() {
     check(bounds(1, 1), || {
-        let (rig, woke) = (warm_rig(3), Tally::default());
+        let (runtime, woke) = (warm_runtime(3), Tally::default());
         set_up(|| {
-            rig.spawn(sleeper(&woke, HOUR));
+            runtime.spawn(sleeper(&woke, HOUR));
             settle();
         });
-        rig.spawn(stall);
-        rig.spawn(stall);
+        runtime.spawn(stall);
+        runtime.spawn(stall);
         assert_eq!(after(HOUR, &woke), 1);
     });
 }
@@ -94,10 +94,10 @@ fn a_keeper_that_is_called_to_work_leaves_the_watch_to_another() {
 #[test]
 fn sleepers_that_are_due_together_spread_over_the_ps() {
     check(bounds(2, 1), || {
-        let (rig, woke) = (warm_rig(2), Tally::default());
+        let (runtime, woke) = (warm_runtime(2), Tally::default());
         set_up(|| {
             for _ in 0..2 {
-                rig.spawn(with(&woke, |woke| {
+                runtime.spawn(with(&woke, |woke| {
                     sleep(HOUR);
                     woke.stalling_task()();
                 }));
@@ -109,15 +109,15 @@ fn sleepers_that_are_due_together_spread_over_the_ps() {
 }
 
 #[test]
-fn a_timer_and_new_work_wake_the_keeper_at_once() {
+fn a_timer_and_new_work_wake_the_driver_at_once() {
     check(bounds(2, 1), || {
-        let (rig, ran) = (Rig::new(1), Tally::default());
+        let (runtime, ran) = (ModelRuntime::new(1), Tally::default());
         set_up(|| {
-            rig.spawn(sleeper(&ran, HOUR));
+            runtime.spawn(sleeper(&ran, HOUR));
             settle();
         });
         pass_time(HOUR + SLACK);
-        rig.spawn(ran.task());
+        runtime.spawn(ran.task());
         assert_eq!(ran.settled(), 2);
     });
 }

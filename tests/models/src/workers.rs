@@ -1,6 +1,6 @@
 //! Worker sleep and wake: no goroutine waits while a P is idle.
 
-use gopark_runtime::plumbing::model::{Rig, check, stall};
+use gopark_runtime::plumbing::model::{ModelRuntime, check, stall};
 use gopark_runtime::{Chan, blocking, lock_os_thread, spawn};
 
 use crate::support::{Plain, Tally, bounds, with};
@@ -8,9 +8,9 @@ use crate::support::{Plain, Tally, bounds, with};
 #[test]
 fn work_from_outside_meets_a_worker_that_is_falling_asleep() {
     check(bounds(2, 2), || {
-        let (rig, ran) = (Rig::new(1), Tally::default());
-        rig.spawn(ran.task());
-        rig.spawn(ran.task());
+        let (runtime, ran) = (ModelRuntime::new(1), Tally::default());
+        runtime.spawn(ran.task());
+        runtime.spawn(ran.task());
         assert_eq!(ran.settled(), 2);
     });
 }
@@ -18,9 +18,9 @@ fn work_from_outside_meets_a_worker_that_is_falling_asleep() {
 #[test]
 fn a_spinner_that_finds_work_wakes_another_for_the_rest() {
     check(bounds(2, 1), || {
-        let (rig, ran) = (Rig::new(2), Tally::default());
-        rig.spawn(ran.stalling_task());
-        rig.spawn(ran.stalling_task());
+        let (runtime, ran) = (ModelRuntime::new(2), Tally::default());
+        runtime.spawn(ran.stalling_task());
+        runtime.spawn(ran.stalling_task());
         assert_eq!(ran.settled(), 2);
     });
 }
@@ -28,8 +28,8 @@ fn a_spinner_that_finds_work_wakes_another_for_the_rest() {
 #[test]
 fn a_child_in_runnext_meets_a_worker_that_is_falling_asleep() {
     check(bounds(1, 1), || {
-        let (rig, ran) = (Rig::new(2), Tally::default());
-        rig.spawn(with(&ran, |ran| {
+        let (runtime, ran) = (ModelRuntime::new(2), Tally::default());
+        runtime.spawn(with(&ran, |ran| {
             spawn(ran.task());
             spawn(ran.task());
             stall();
@@ -41,9 +41,9 @@ fn a_child_in_runnext_meets_a_worker_that_is_falling_asleep() {
 #[test]
 fn a_p_that_is_given_away_in_blocking_takes_its_work_along() {
     check(bounds(2, 1), || {
-        let (rig, ran) = (Rig::new(1), Tally::default());
-        rig.spawn(|| blocking(stall));
-        rig.spawn(ran.task());
+        let (runtime, ran) = (ModelRuntime::new(1), Tally::default());
+        runtime.spawn(|| blocking(stall));
+        runtime.spawn(ran.task());
         assert_eq!(ran.settled(), 1);
     });
 }
@@ -51,8 +51,8 @@ fn a_p_that_is_given_away_in_blocking_takes_its_work_along() {
 #[test]
 fn a_goroutine_that_returns_from_blocking_gets_a_p() {
     check(bounds(2, 1), || {
-        let (rig, ran) = (Rig::new(1), Tally::default());
-        rig.spawn(with(&ran, |ran| {
+        let (runtime, ran) = (ModelRuntime::new(1), Tally::default());
+        runtime.spawn(with(&ran, |ran| {
             // Only the one P orders the two goroutines.
             let turns = Plain::default();
             spawn(with(&turns, Plain::bump));
@@ -67,8 +67,8 @@ fn a_goroutine_that_returns_from_blocking_gets_a_p() {
 #[test]
 fn a_locked_goroutine_is_sent_to_its_thread() {
     check(bounds(2, 1), || {
-        let (rig, ran, chan) = (Rig::new(1), Tally::default(), Chan::new(1));
-        rig.spawn(with(&(chan.clone(), ran.clone()), |(chan, ran)| {
+        let (runtime, ran, chan) = (ModelRuntime::new(1), Tally::default(), Chan::new(1));
+        runtime.spawn(with(&(chan.clone(), ran.clone()), |(chan, ran)| {
             let _thread = lock_os_thread();
             let home = loom::thread::current().id();
             chan.recv();
@@ -83,8 +83,8 @@ fn a_locked_goroutine_is_sent_to_its_thread() {
 #[test]
 fn a_thread_that_is_given_a_p_with_work_stops_spinning() {
     check(bounds(2, 1), || {
-        let (rig, ran) = (Rig::new(1), Tally::default());
-        rig.spawn(with(&ran, |ran| {
+        let (runtime, ran) = (ModelRuntime::new(1), Tally::default());
+        runtime.spawn(with(&ran, |ran| {
             spawn(ran.stalling_task());
             blocking(stall);
         }));

@@ -1,0 +1,143 @@
+//! Reaching a runtime from any thread.
+
+use std::panic::Location;
+use std::path::Path;
+use std::sync::Arc;
+use std::{fmt, io};
+
+use gopark_trace::TraceSummary;
+
+use crate::sched::{self, Scheduler};
+use crate::services::current;
+use crate::services::inspect::{Dump, Stats};
+use crate::services::spawn::{self, JoinHandle, Spawn, SpawnError};
+
+/// A way to spawn on a runtime, and to look into it, from any thread.
+///
+/// It does not keep the runtime running.
+///
+/// ```
+/// // SAFETY: no goroutine keeps thread-local state across a call that parks.
+/// let runtime = unsafe { gopark::Runtime::new() }?;
+/// let handle = runtime.handle();
+/// let thread = std::thread::spawn(move || handle.spawn(|| 1 + 1).join().unwrap());
+/// assert_eq!(thread.join().unwrap(), 2);
+/// # Ok::<(), std::io::Error>(())
+/// ```
+#[derive(Clone)]
+pub struct Handle {
+    pub(crate) scheduler: Arc<Scheduler>,
+}
+
+impl Handle {
+    /// The handle of the calling goroutine's runtime. Never parks.
+    ///
+    /// # Panics
+    /// Outside a goroutine.
+    #[track_caller]
+    pub fn current() -> Self {
+        Self {
+            scheduler: current::scheduler("Handle::current"),
+        }
+    }
+
+    /// The handle of the calling goroutine's runtime, or `None` on a plain thread. Never parks.
+    pub fn try_current() -> Option<Self> {
+        current::try_scheduler().map(|scheduler| Self { scheduler })
+    }
+
+    /// Runs `f` in a new goroutine of this runtime. Never parks.
+    ///
+    /// # Panics
+    /// If the runtime has been dropped.
+    #[track_caller]
+    pub fn spawn<F, T>(&self, f: F) -> JoinHandle<T>
+    where
+        F: FnOnce() -> T + Send + 'static,
+        T: Send + 'static,
+    {
+        match self.try_spawn(f) {
+            Ok(handle) => handle,
+            Err(error) => panic!("{error}"),
+        }
+    }
+
+    /// Runs `f` in a new goroutine of this runtime. Never parks.
+    ///
+    /// # Errors
+    /// If the runtime has been dropped. `f` is then dropped too.
+    #[track_caller]
+    pub fn try_spawn<F, T>(&self, f: F) -> Result<JoinHandle<T>, SpawnError>
+    where
+        F: FnOnce() -> T + Send + 'static,
+        T: Send + 'static,
+    {
+        if self.scheduler.is_closing() {
+            return Err(SpawnError::ShutDown);
+        }
+        let spawned = spawn::spawn_on(&self.scheduler, Spawn::at(Location::caller()), f);
+        sched::switch_point();
+        spawned
+    }
+
+    /// The runtime's goroutines, with the backtraces of those that are parked. It stops none that
+    /// is running, and waits for none. Never parks.
+    pub fn dump(&self) -> Dump {
+        Dump::of(&self.scheduler)
+    }
+
+    /// As [`Handle::dump`], but far cheaper, as it touches no goroutine's stack. Never parks.
+    pub fn dump_without_backtraces(&self) -> Dump {
+        Dump::without_backtraces(&self.scheduler)
+    }
+
+    /// The runtime's counters. Never parks.
+    pub fn stats(&self) -> Stats {
+        Stats::of(&self.scheduler)
+    }
+
+    /// Starts to record what the scheduler does. Never parks.
+    ///
+    /// A `path` that ends in `.html` gets a page for a browser, and one that ends in `.json` a
+    /// trace for Perfetto. The file is emptied now. It is written by [`Handle::stop_trace`], and
+    /// until then whenever [`Runtime::run`](crate::Runtime::run) ends, and when the runtime is dropped.
+    ///
+    /// ```
+    /// // SAFETY: no goroutine keeps thread-local state across a call that parks.
+    /// let runtime = unsafe { gopark::Runtime::new() }?;
+    /// let path = std::env::temp_dir().join(format!("gopark-{}.html", std::process::id()));
+    /// runtime.handle().start_trace(&path)?;
+    /// runtime.run(|| gopark::go!(|| ()).join().unwrap());
+    /// let summary = runtime.handle().stop_trace()?;
+    /// assert!(summary.events >= 6);
+    /// # std::fs::remove_file(path)?;
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// If the path has another ending or cannot be written, if another recording has it, or if
+    /// this runtime is recording already or has been dropped.
+    pub fn start_trace(&self, path: impl AsRef<Path>) -> io::Result<()> {
+        self.scheduler.tracer.start(&*self.scheduler, path.as_ref())
+    }
+
+    /// Ends the recording, also one that `GOPARK_TRACE` started, and writes its file. Never parks,
+    /// but blocks the thread meanwhile.
+    ///
+    /// # Errors
+    /// If the runtime is not recording, or the file cannot be written.
+    pub fn stop_trace(&self) -> io::Result<TraceSummary> {
+        self.scheduler.tracer.stop(&*self.scheduler)
+    }
+}
+
+impl std::panic::UnwindSafe for Handle {}
+impl std::panic::RefUnwindSafe for Handle {}
+
+impl fmt::Debug for Handle {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Handle")
+            .field("procs", &self.scheduler.procs.len())
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,97 @@
+//! A runtime for the models: real workers and real goroutines, with no monitor and no poller.
+//!
+//! The monitor would in time make up for many a lost wake-up, and so hide it. A model plays the
+//! monitor itself, at the moments that loom chooses.
+
+use std::fmt;
+use std::panic::Location;
+use std::sync::Arc;
+
+use gopark_trace::ProcId;
+
+use super::Runtime;
+use crate::ground::shim::explorer::{end_stalls, settle, wind_down};
+use crate::sched::Scheduler;
+use crate::sched::goroutine::arena;
+use crate::sched::netpoll::Poller;
+use crate::sched::proc::Counter;
+use crate::services::monitor::shutdown;
+use crate::services::spans;
+use crate::services::spawn::{self, JoinHandle, Spawn};
+
+/// So large that a slab has one stack, and an execution sets up no guards that it does not use.
+const STACK_SIZE: usize = 16 << 20;
+
+/// A runtime inside a model. Dropping it ends the exploration, and checks that every goroutine
+/// ends and every P comes back.
+pub struct ModelRuntime(Arc<Scheduler>);
+
+impl ModelRuntime {
+    /// A runtime whose Ps are all idle, and which has no thread yet.
+    pub fn new(procs: usize) -> Self {
+        let builder = Runtime::builder().procs(procs).stack_size(STACK_SIZE);
+        let config = builder.check().expect("the settings are valid");
+        let scheduler = Scheduler::new(config, Poller::default(), spans::new_observer);
+        Self(scheduler.expect("no trace is asked for"))
+    }
+
+    /// Spawns from outside, as a `Handle` does.
+    #[track_caller]
+    pub fn spawn<T: Send + 'static>(
+        &self,
+        f: impl FnOnce() -> T + Send + 'static,
+    ) -> JoinHandle<T> {
+        spawn::spawn_outside(&self.0, Spawn::at(Location::caller()), f)
+    }
+
+    /// Takes the first P from its thread, as the monitor does. Returns whether a thread had it.
+    pub fn evict(&self) -> bool {
+        let view = self.0.view(ProcId::FIRST);
+        self.0.evict(ProcId::FIRST, view, usize::MAX, || {})
+    }
+
+    /// Tells the first P that its time slice is over, as the monitor does.
+    pub fn end_slice(&self) {
+        self.0.idle.end_slice(self.0.view(ProcId::FIRST));
+    }
+
+    /// Runs `f` on the stack of each parked goroutine, as a dump with backtraces does.
+    pub fn inspect(&self, mut f: impl FnMut()) {
+        arena::for_each(&self.0, |goroutine| {
+            goroutine.inspect(self.0.config.stack_size, |_| f());
+        });
+    }
+}
+
+impl Drop for ModelRuntime {
+    fn drop(&mut self) {
+        let scheduler = &self.0;
+        wind_down();
+        settle();
+        let spinning = scheduler.idle.counts().spinning;
+        assert_eq!(spinning, 0, "a thread at rest is counted as spinning");
+        end_stalls();
+        settle();
+        let counts = scheduler.idle.counts();
+        let procs = scheduler.idle.try_stop(counts.activations);
+        let procs = procs.unwrap_or_else(|| panic!("a P or a thread is lost: {census:?}"));
+        scheduler.threads.join();
+        for mut proc in procs {
+            proc.flush_caches(scheduler);
+        }
+        assert_eq!(
+            scheduler.short_of(Counter::Retired),
+            0,
+            "goroutines are left"
+        );
+        shutdown::finish(scheduler);
+        // Every execution must start from the same arena.
+        arena::trim();
+    }
+}
+
+impl fmt::Debug for ModelRuntime {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ModelRuntime").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,126 @@
+//! Building, entering and dropping a runtime.
+
+use std::panic::Location;
+use std::{fmt, io};
+
+use super::{Handle, RuntimeBuilder};
+use crate::sched::{self, Caller, machine};
+use crate::services::monitor::{Monitor, shutdown};
+use crate::services::runs::{self, RunEnd, Runs};
+use crate::services::spawn::{self, Spawn};
+
+/// A scheduler and its threads. A process may have several.
+///
+/// ```
+/// use gopark::{Runtime, go};
+///
+/// // SAFETY: no goroutine keeps thread-local state across a call that parks.
+/// let runtime = unsafe { Runtime::new() }?;
+/// let sum = runtime.run(|| go!(|| 1 + 1).join().unwrap());
+/// assert_eq!(sum, 2);
+/// # Ok::<(), std::io::Error>(())
+/// ```
+///
+/// # Dropping
+///
+/// Dropping a runtime is to its goroutines what the end of `main` is to Go's. Those that never
+/// started have their closures dropped. Parked ones are abandoned: never resumed and never
+/// unwound, so what they own is leaked and the locks that they hold stay locked. Running ones stop
+/// at their next call that may park. The drop blocks its thread meanwhile, and waits a tenth of a
+/// second at most for a goroutine that makes no such call.
+pub struct Runtime {
+    pub(super) handle: Handle,
+    pub(super) monitor: Option<Monitor>,
+}
+
+impl Runtime {
+    /// A runtime with the default settings of [`Runtime::builder`]. Never parks.
+    ///
+    /// # Safety
+    /// A goroutine may resume on another thread after any call that may park, while the compiler
+    /// assumes that a function stays on one. You promise that a goroutine which has not called
+    /// [`lock_os_thread`](crate::lock_os_thread) does not use thread-local state on both sides of
+    /// such a call, nor hold a thread-bound value across one: `rand::rng()`, a lock on stdout, an
+    /// `Rc` that was taken from a thread-local.
+    ///
+    /// # Errors
+    /// If a `GOPARK_` environment variable is malformed, or the system refuses a thread or a
+    /// descriptor.
+    pub unsafe fn new() -> io::Result<Self> {
+        // SAFETY: the caller makes the same promise.
+        unsafe { Self::builder().build() }
+    }
+
+    /// Settings for a runtime, starting from the defaults. Never parks.
+    pub fn builder() -> RuntimeBuilder {
+        RuntimeBuilder::default()
+    }
+
+    /// Runs `f` as a main goroutine with an 8 MiB stack, and blocks this thread until it returns.
+    ///
+    /// Other goroutines run on afterwards, until the runtime is dropped, and `run` may be called
+    /// again.
+    ///
+    /// # Panics
+    /// - With the panic of `f`, or of a goroutine that nobody joins: see [`OnPanic`](crate::OnPanic).
+    /// - With "all goroutines are asleep - deadlock!" and a dump, if nothing in the process could
+    ///   ever wake one.
+    /// - If it is called from a goroutine.
+    #[track_caller]
+    pub fn run<F, T>(&self, f: F) -> T
+    where
+        F: FnOnce() -> T + Send + 'static,
+        T: Send + 'static,
+    {
+        assert!(
+            sched::caller() == Caller::Thread,
+            "Runtime::run was called from inside a goroutine, whose thread it would block. Call \
+             the function directly, or use `runtime.handle().spawn(f).join()`"
+        );
+        let scheduler = &self.handle.scheduler;
+        scheduler.tracer.adopt_subscriber();
+        let run = Runs::of(scheduler).begin();
+        let mut main = spawn::spawn_outside(scheduler, Spawn::main(Location::caller()), f);
+        if !main.wake_at_end(run.waker()) {
+            run.waker().wake();
+        }
+        let end = run.wait();
+        runs::flush_trace(scheduler);
+        match end {
+            RunEnd::MainEnded => main
+                .join()
+                .unwrap_or_else(|payload| std::panic::resume_unwind(payload)),
+            RunEnd::Panic(payload) => std::panic::resume_unwind(payload),
+            RunEnd::Deadlock(report) => panic!("{report}"),
+        }
+    }
+
+    /// A handle to spawn through from any thread. Never parks.
+    pub fn handle(&self) -> Handle {
+        self.handle.clone()
+    }
+}
+
+impl Drop for Runtime {
+    fn drop(&mut self) {
+        let scheduler = &self.handle.scheduler;
+        shutdown::begin(scheduler);
+        // One of its own goroutines would be waiting for itself.
+        let from_inside =
+            machine::with(|machine| machine.is_some_and(|machine| machine.serves(scheduler)));
+        if let Some(monitor) = self.monitor.take().filter(|_| !from_inside) {
+            monitor.await_shutdown();
+        }
+    }
+}
+
+impl std::panic::UnwindSafe for Runtime {}
+impl std::panic::RefUnwindSafe for Runtime {}
+
+impl fmt::Debug for Runtime {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Runtime")
+            .field("procs", &self.handle.scheduler.procs.len())
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,289 @@
+//! A runtime with one P, one thread and no monitor, driven by a [`Strategy`].
+//!
+//! Spawning and waking work as ever, and fill the P's queues. The driver empties those into the
+//! strategy before each decision, so the ordinary paths need no hook beyond their checkpoints.
+
+use std::any::Any;
+use std::cell::RefCell;
+use std::io::{self, Write};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::{Arc, mpsc};
+use std::thread;
+use std::time::Duration;
+
+use gopark_trace::{Clock, Site};
+
+use super::due::DueTimers;
+use super::strategy::{self, Seed, Strategy};
+use crate::entry::Runtime;
+use crate::ground::clock::Nanos;
+use crate::ground::panic::Payload;
+use crate::ground::shim;
+use crate::sched::goroutine::{Goroutine, Runnable};
+use crate::sched::hook::Observer;
+use crate::sched::machine::{self, Machine};
+use crate::sched::netpoll::Poller;
+use crate::sched::preempt::Flag;
+use crate::sched::proc::Counter;
+use crate::sched::worker::{self, Next};
+use crate::sched::{Mailbox, Scheduler, Wakeup};
+use crate::services::inspect::Dump;
+use crate::services::monitor::shutdown;
+use crate::services::os_thread::blocking;
+use crate::services::runs::{self, RunEnd, Runs};
+use crate::services::spans::{self, ThreadSpans};
+use crate::services::spawn::{self, JoinHandle, Spawn};
+
+/// The real time after which a bubble that has not ended says so. It may only be slow.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+pub(super) struct Bubble {
+    spans: ThreadSpans,
+    strategy: RefCell<Box<dyn Strategy>>,
+    /// The goroutine in `synctest::wait`.
+    idle_waiter: RefCell<Option<Wakeup>>,
+}
+
+pub(super) enum Failure {
+    Panic(Payload),
+    /// What the bubble found wrong.
+    Fault(String),
+}
+
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Self {
+        Self::Fault(format!("synctest cannot start: {error}"))
+    }
+}
+
+impl Bubble {
+    pub(super) fn of(machine: &Machine) -> Option<&Self> {
+        (&*machine.observer as &dyn Any).downcast_ref()
+    }
+
+    pub(super) fn is_awaited(&self) -> bool {
+        self.idle_waiter.borrow().is_some()
+    }
+
+    pub(super) fn wait_for_idle(&self, wakeup: Wakeup) {
+        self.idle_waiter.replace(Some(wakeup));
+    }
+
+    fn gather(&self, machine: &Machine) {
+        let (mut strategy, mut proc) = (self.strategy.borrow_mut(), machine.proc());
+        while let Some(goroutine) = proc.pop_queued().or_else(|| machine.scheduler.global.pop()) {
+            strategy.add(goroutine);
+        }
+        if let Some(goroutine) = proc.view.take_next() {
+            strategy.add_next(goroutine);
+        }
+    }
+
+    fn pick(&self, machine: &Machine) -> Option<Runnable> {
+        self.gather(machine);
+        // `Runnable::resume` needs it, as another thread may be taking a dump.
+        shim::fence(shim::Ordering::SeqCst);
+        let goroutine = self.strategy.borrow_mut().pick()?;
+        machine.count(Counter::Switches);
+        Some(goroutine)
+    }
+}
+
+impl Observer for Bubble {
+    fn before_resume(&self, machine: &Machine, goroutine: &Goroutine) {
+        self.spans.before_resume(machine, goroutine);
+    }
+
+    fn after_suspend(
+        &self,
+        machine: &Machine,
+        goroutine: Runnable,
+        is_locked: bool,
+        release: &dyn Fn(Runnable, bool) -> Next,
+    ) -> Next {
+        self.spans
+            .after_suspend(machine, goroutine, is_locked, release)
+    }
+
+    fn after_exit(&self, goroutine: &Goroutine) {
+        self.spans.after_exit(goroutine);
+    }
+
+    /// Called at every switch point.
+    fn allows_preemption(&self, machine: &Machine) -> bool {
+        self.spans.allows_preemption(machine) && {
+            self.gather(machine);
+            self.strategy.borrow_mut().preempts()
+        }
+    }
+}
+
+/// Runs `f` in a new bubble.
+///
+/// The bubble gets a thread of its own, since a goroutine that is abandoned while unwinding leaves
+/// its thread panicking for good.
+pub(super) fn run(
+    seed: Seed,
+    is_one_of_many: bool,
+    site: Site,
+    f: impl FnOnce() + Send + 'static,
+) -> Result<(), Failure> {
+    let mut config = Runtime::builder().procs(1).check()?;
+    config.trace.clock = Clock::Virtual;
+    // One schedule among many gets no file.
+    config.trace.path.take_if(|_| is_one_of_many);
+    let scheduler = Scheduler::new(config, Poller::default(), spans::new_observer)?;
+    let f = spans::in_current(f);
+    let (report, outcome) = mpsc::channel();
+    let runtime = Arc::clone(&scheduler);
+    let body = move || {
+        let result = run_on_this_thread(&runtime, seed, site, f);
+        let any_abandoned = shutdown::finish(&runtime);
+        // The receiver waits for this.
+        let _ = report.send((result, any_abandoned));
+        // Abandoned stacks may borrow this thread's thread-locals, and lend them on.
+        if any_abandoned {
+            loop {
+                thread::park();
+            }
+        }
+    };
+    let name = thread::current().name().unwrap_or("synctest").to_owned();
+    let thread = thread::Builder::new().name(name).spawn(body)?;
+    blocking(|| {
+        let outcome = outcome.recv_timeout(PATIENCE).or_else(|error| {
+            if error == mpsc::RecvTimeoutError::Timeout {
+                tell_of_delay(&scheduler, seed, site);
+            }
+            outcome.recv()
+        });
+        match outcome {
+            Ok((result, true)) => result,
+            Ok((result, false)) => thread.join().map_err(Failure::Panic).and(result),
+            Err(_) => Err(Failure::Panic(
+                thread.join().expect_err("it ended without a word"),
+            )),
+        }
+    })
+}
+
+/// Writes past the test harness, which shows what it captures only once a test has ended.
+fn tell_of_delay(scheduler: &Scheduler, Seed(seed): Seed, site: Site) {
+    let notice = format!(
+        "gopark: synctest: the test at {site} is still running after {PATIENCE:?} of real time, \
+         with GOPARK_SEED={seed}. If it is stuck, look for a goroutine that blocks the bubble's \
+         one thread, or that spins and so keeps time still, or for a timer loop that never \
+         ends.\n\n{}",
+        Dump::of(scheduler)
+    );
+    // With no stderr there is nobody to tell.
+    let _ = io::stderr().write_all(notice.as_bytes());
+}
+
+/// Makes the calling thread the bubble's, until nothing in it will run again.
+fn run_on_this_thread(
+    scheduler: &Arc<Scheduler>,
+    seed: Seed,
+    site: Site,
+    f: impl FnOnce() + Send + 'static,
+) -> Result<(), Failure> {
+    let bubble = Bubble {
+        spans: ThreadSpans::default(),
+        strategy: RefCell::new(strategy::for_seed(seed)),
+        idle_waiter: RefCell::new(None),
+    };
+    machine::seed_random(seed.0);
+    let mailbox = Arc::new(Mailbox::new(scheduler.me.clone()));
+    let machine = Machine::new(Arc::clone(scheduler), mailbox, Box::new(bubble));
+    machine.install(
+        scheduler
+            .idle
+            .take_proc()
+            .expect("a new runtime's P is idle"),
+    );
+    machine.proc().view.flags.raise(Flag::Simulated);
+    let result = machine.enter(|| {
+        let bubble = Bubble::of(&machine).expect("it was just put there");
+        let mut due = DueTimers::for_seed(seed);
+        // A panic's payload may panic as it is dropped. Parked goroutines must still be abandoned
+        // properly, as channels outside the bubble lead to them.
+        let driver = AssertUnwindSafe(|| drive(&machine, bubble, &mut due, site, f));
+        let result = catch_unwind(driver).unwrap_or_else(|payload| Err(Failure::Panic(payload)));
+        runs::flush_trace(scheduler);
+        shut_down(&machine, bubble, due);
+        result
+    });
+    machine.proc().view.flags.lower(Flag::Simulated);
+    machine.proc().flush_caches(scheduler);
+    result
+}
+
+fn drive(
+    machine: &Machine,
+    bubble: &Bubble,
+    due: &mut DueTimers,
+    site: Site,
+    f: impl FnOnce() + Send + 'static,
+) -> Result<(), Failure> {
+    let scheduler = &*machine.scheduler;
+    let run = Runs::of(scheduler).begin();
+    let mut main = Some(spawn::spawn_outside(scheduler, Spawn::main(site), f));
+    loop {
+        if let Some(RunEnd::Panic(payload)) = run.try_wait() {
+            return Err(Failure::Panic(payload));
+        }
+        if let Some(main) = main.take_if(|main| JoinHandle::is_finished(main)) {
+            main.join().map_err(Failure::Panic)?;
+        }
+        due.collect(machine.timers(), scheduler.coarse_now());
+        if let Some(timer) = due.before_goroutines() {
+            timer.fire();
+        } else if let Some(goroutine) = bubble.pick(machine) {
+            worker::run(machine, goroutine);
+        } else if let Some(timer) = due.next() {
+            timer.fire();
+        } else if let Some(waiter) = bubble.idle_waiter.take() {
+            waiter.wake();
+        } else if main.is_none() {
+            return match scheduler.short_of(Counter::Retired) {
+                0 => Ok(()),
+                _ => Err(fault(
+                    scheduler,
+                    "synctest: goroutine leak: the test's function has returned, but blocked \
+                     goroutines remain. Time stops when it returns, so wait for them or stop them \
+                     first.",
+                )),
+            };
+        } else if machine.timers().could_wake() && scheduler.next_timer() != Nanos::NEVER {
+            scheduler.set_coarse_now(scheduler.next_timer());
+        } else {
+            return Err(fault(
+                scheduler,
+                "synctest: all goroutines are asleep - deadlock! A bubble does not wait for \
+                 threads or goroutines outside it.",
+            ));
+        }
+    }
+}
+
+fn fault(scheduler: &Scheduler, what: &str) -> Failure {
+    Failure::Fault(format!("{what}\n\n{}", Dump::of(scheduler)))
+}
+
+/// Drops what has not started, and abandons the rest.
+fn shut_down(machine: &Machine, bubble: &Bubble, due: DueTimers) {
+    let scheduler = &*machine.scheduler;
+    scheduler.start_closing();
+    shutdown::discard_timers(scheduler, due.chain(machine.timers().take_all()).collect());
+    machine.uninterrupted.set(true);
+    while scheduler.is_admitting() {
+        thread::yield_now();
+    }
+    while let Some(goroutine) = bubble.pick(machine) {
+        if goroutine.is_new() {
+            worker::run(machine, goroutine);
+        }
+    }
+    // Those destructors may have set a chore, whose owner would wait for it for ever.
+    drop(machine.timers().take_chores());
+}

@@ -1,0 +1,58 @@
+//! A runtime's settings.
+
+use std::time::Duration;
+use std::{env, io};
+
+use super::stack::{GuardKind, StackSize};
+
+pub(crate) const DEFAULT_TIME_SLICE: Duration = Duration::from_millis(10);
+
+/// What a panic does that nobody joins: one whose [`JoinHandle`](crate::JoinHandle) is dropped,
+/// before or after. Either way it is reported on stderr, with the goroutine and its spawn site.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum OnPanic {
+    /// It ends [`Runtime::run`](crate::Runtime::run) with that panic, as it ends a Go program.
+    #[default]
+    Propagate,
+    /// The other goroutines go on, as a server's should.
+    Log,
+}
+
+/// Settings that have been checked.
+#[derive(Debug)]
+pub(crate) struct Config {
+    pub(crate) procs: usize,
+    pub(crate) stack_size: StackSize,
+    pub(crate) guards: GuardKind,
+    pub(crate) max_threads: usize,
+    pub(crate) max_computing_threads: usize,
+    pub(crate) time_slice: Option<Duration>,
+    pub(crate) on_panic: OnPanic,
+    pub(crate) trace: gopark_trace::Settings,
+    /// The time between the lines of `GOPARK_SCHEDTRACE`.
+    pub(crate) schedtrace: Option<Duration>,
+    pub(crate) dump_on_sigquit: bool,
+}
+
+/// The error for a bad setting.
+pub(crate) fn invalid(message: impl Into<String>) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidInput, message.into())
+}
+
+/// Reads an environment variable. An empty one counts as unset.
+pub(crate) fn variable<T>(
+    name: &str,
+    expected: &str,
+    parse: impl FnOnce(&str) -> Option<T>,
+) -> io::Result<Option<T>> {
+    let Some(value) = env::var_os(name).filter(|value| !value.is_empty()) else {
+        return Ok(None);
+    };
+    match value.to_str().map(str::trim).and_then(parse) {
+        Some(parsed) => Ok(Some(parsed)),
+        None => Err(invalid(format!(
+            "{name}={value:?} is not valid: set it to {expected}, or unset it"
+        ))),
+    }
+}

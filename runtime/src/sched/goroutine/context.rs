@@ -1,0 +1,285 @@
+//! Switching between a thread's own stack and a goroutine's.
+
+use std::cell::{Cell, UnsafeCell};
+use std::mem::ManuallyDrop;
+use std::ops::Range;
+use std::ptr::{self, NonNull};
+
+use corosensei::{Coroutine, CoroutineResult, Yielder};
+use gopark_trace::{Site, WaitReason, YieldCause};
+
+use super::{Goroutine, GoroutineRef, Runnable, Status};
+use crate::ground::clock::Nanos;
+use crate::ground::shim::{self, Ordering::*};
+use crate::ground::stack::{OutOfStacks, Stack, StackSize};
+use crate::ground::sys::memory::page_size;
+use crate::sched::{Mailbox, Scheduler, Wakeup};
+
+/// The whole life of a goroutine. Given an error, it fails the goroutine without running it.
+///
+/// # Safety
+/// Only for the holder of the [`Runnable`], once.
+pub(crate) type Entry = unsafe fn(&Goroutine, &Scheduler, Option<&OutOfStacks>);
+
+/// What a goroutine asks of the scheduler as it leaves its stack.
+pub(crate) enum Switch {
+    Park(WaitReason, Commit),
+    Yield(YieldCause),
+}
+
+/// A [`Switch`] that is still on its goroutine's stack. Copying one whole would stall on the narrow
+/// stores that have only just made it.
+pub(crate) struct PendingSwitch(NonNull<Switch>);
+
+impl PendingSwitch {
+    /// # Safety
+    /// The goroutine must not have been queued or published since it suspended.
+    #[inline(always)]
+    pub(crate) unsafe fn get(&self) -> &Switch {
+        // SAFETY: it is in the frame of `suspend`, which has not gone on.
+        unsafe { self.0.as_ref() }
+    }
+}
+
+/// A closure on a suspended goroutine's stack, to be run on the scheduler's.
+#[derive(Clone, Copy)]
+pub(crate) struct Commit {
+    closure: *mut (),
+    call: unsafe fn(*mut (), Wakeup),
+}
+
+impl Commit {
+    /// # Safety
+    /// `closure` must stay in place, unused, until `run` is called.
+    #[inline]
+    pub(crate) unsafe fn new<F: FnOnce(Wakeup)>(closure: &mut ManuallyDrop<F>) -> Self {
+        // Moved off the goroutine's stack first: the goroutine may resume while it still runs.
+        unsafe fn call<F: FnOnce(Wakeup)>(closure: *mut (), wakeup: Wakeup) {
+            // SAFETY: `Commit::new` pairs this function with a pointer to an unused `F`.
+            let closure = unsafe { closure.cast::<F>().read() };
+            closure(wakeup);
+        }
+        Self {
+            closure: ptr::from_mut(closure).cast(),
+            call: call::<F>,
+        }
+    }
+
+    /// # Safety
+    /// Of all copies, only one may be run.
+    #[inline]
+    pub(crate) unsafe fn run(self, wakeup: Wakeup) {
+        // SAFETY: by the promises made here and to `new`.
+        unsafe { (self.call)(self.closure, wakeup) }
+    }
+}
+
+/// A goroutine is resumed with this to run a closure and suspend again.
+type Inspection = Option<NonNull<&'static mut dyn FnMut()>>;
+/// What a goroutine suspends with. `None` ends an inspection.
+type Request = Option<NonNull<Switch>>;
+type Fiber = Coroutine<Inspection, Request, (), Stack>;
+
+/// Never dropped, since corosensei would unwind a suspended goroutine.
+#[repr(C)]
+pub(super) struct Context {
+    /// The thread that must run it next, if any.
+    home: Cell<Option<NonNull<Mailbox>>>,
+    yielder: Cell<*const Yielder<Inspection, Request>>,
+    fiber: UnsafeCell<Option<Fiber>>,
+    entry: Entry,
+}
+
+impl Context {
+    #[inline]
+    pub(super) fn new(entry: Entry) -> Self {
+        Self {
+            home: Cell::new(None),
+            yielder: Cell::new(ptr::null()),
+            fiber: UnsafeCell::new(None),
+            entry,
+        }
+    }
+}
+
+impl Goroutine {
+    /// # Safety
+    /// The caller must hold the [`Runnable`], be that goroutine, or be inspecting it.
+    #[inline]
+    unsafe fn context(&self) -> &Context {
+        // SAFETY: it was written at birth, and the caller is its one user.
+        unsafe { (*self.context.get()).assume_init_ref() }
+    }
+
+    /// Switches to the scheduler, and returns when some thread resumes the goroutine.
+    ///
+    /// Always inlined: each frame that is returned through after a switch costs a mispredicted
+    /// branch.
+    ///
+    /// # Safety
+    /// The caller must be this goroutine, on its own stack.
+    #[inline(always)]
+    pub(crate) unsafe fn suspend(&self, switch: Switch, site: Site) {
+        self.wait_site
+            .store(ptr::from_ref(site).cast_mut(), Relaxed);
+        // SAFETY: the caller is the goroutine, whose first act was to store its yielder.
+        let yielder = unsafe { &*self.context().yielder.get() };
+        let mut request = Some(NonNull::from(&switch));
+        while let Some(mut inspection) = yielder.suspend(request) {
+            // SAFETY: the inspector waits in `resume` until the next `suspend`.
+            (unsafe { inspection.as_mut() })();
+            request = None;
+        }
+    }
+
+    /// Runs `f` on the thread's own stack.
+    ///
+    /// # Safety
+    /// The caller must be this goroutine, on its own stack, and `f` must not suspend it.
+    pub(crate) unsafe fn on_thread_stack<T>(&self, f: impl FnOnce() -> T + Send) -> T {
+        // SAFETY: as in `suspend`.
+        unsafe { &*self.context().yielder.get() }.on_parent_stack(f)
+    }
+
+    /// The addresses of the guard page below the stack.
+    ///
+    /// # Safety
+    /// The caller must be on the thread that is running this goroutine.
+    pub(crate) unsafe fn guard_page(&self, size: StackSize) -> Option<Range<usize>> {
+        // SAFETY: by the caller's promise. The yielder is in the stack's top page.
+        let yielder = unsafe { self.context() }.yielder.get();
+        let bottom = yielder
+            .addr()
+            .next_multiple_of(page_size())
+            .checked_sub(size.bytes())?;
+        Some(bottom - page_size()..bottom)
+    }
+}
+
+impl Runnable {
+    #[inline]
+    fn own_context(&self) -> &Context {
+        // SAFETY: `self` is the `Runnable`.
+        unsafe { self.context() }
+    }
+
+    #[inline]
+    pub(crate) fn is_new(&self) -> bool {
+        self.status.load(Relaxed) == Status::New.encode()
+    }
+
+    /// Readies a new goroutine to be resumed.
+    #[inline]
+    pub(crate) fn attach(&mut self, stack: Stack) {
+        let record = self.0.0;
+        let fiber = Fiber::with_stack(stack, move |yielder, _| {
+            // SAFETY: this is the goroutine, and its resumer keeps the record and the runtime alive.
+            unsafe {
+                let record = record.as_ref();
+                record.context().yielder.set(yielder);
+                (record.context().entry)(record, &*record.runtime.load(Relaxed), None);
+            }
+        });
+        // SAFETY: a new goroutine is neither running nor inspected.
+        unsafe { self.own_context().fiber.get().write(Some(fiber)) };
+    }
+
+    /// Ends a new goroutine that cannot have a stack.
+    #[cold]
+    pub(crate) fn fail(&mut self, error: &OutOfStacks) {
+        // SAFETY: `self` is the `Runnable`, and it has not been entered.
+        unsafe { (self.own_context().entry)(self, self.runtime(), Some(error)) }
+    }
+
+    /// Runs the goroutine until it suspends, or ends and leaves its stack.
+    ///
+    /// The caller must have passed a `SeqCst` fence since it took `self` from a queue: see
+    /// [`GoroutineRef::inspect`].
+    #[inline(always)]
+    pub(crate) fn resume(&mut self) -> Result<PendingSwitch, Stack> {
+        while self.inspected.load(Acquire) {
+            shim::thread::yield_now();
+        }
+        self.set_status(Status::Running);
+        // SAFETY: `self` is the `Runnable`, no inspector is in, and the goroutine's own code
+        // does not touch this field.
+        let fiber = unsafe { &mut *self.own_context().fiber.get() };
+        match fiber.as_mut().expect("a stack is attached").resume(None) {
+            CoroutineResult::Yield(switch) => Ok(PendingSwitch(switch.expect("a switch"))),
+            CoroutineResult::Return(()) => Err(fiber.take().expect("it just ran").into_stack()),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn mark_waiting(&self, reason: WaitReason, now: Nanos) {
+        self.waiting_since.store(now.to_bits(), Relaxed);
+        self.set_status(Status::Waiting(reason));
+    }
+
+    #[inline]
+    pub(crate) fn mark_woken(&self) {
+        self.set_status(Status::Woken);
+    }
+
+    #[inline]
+    pub(crate) fn mark_yielded(&self) {
+        self.set_status(Status::Yielded);
+    }
+
+    /// Has the next thread that dequeues this goroutine pass it to the owner of `mailbox`.
+    ///
+    /// # Safety
+    /// The mailbox must live until then.
+    pub(crate) unsafe fn set_home(&self, mailbox: &Mailbox) {
+        self.own_context().home.set(Some(NonNull::from(mailbox)));
+    }
+
+    #[inline]
+    pub(crate) fn take_home(&self) -> Option<NonNull<Mailbox>> {
+        let home = &self.own_context().home;
+        home.get().inspect(|_| home.set(None))
+    }
+}
+
+impl GoroutineRef {
+    /// Runs `f` on the stack of this goroutine, if it is parked and has room to spare. `f` gets
+    /// the stack's addresses, and must not park. Returns whether it ran.
+    ///
+    /// The inspector raises `inspected`, fences and reads the status. A waker changes the status
+    /// before it queues the goroutine, and the thread that dequeues it fences and reads
+    /// `inspected`. So at least one of the two sees the other, and stands back.
+    pub(crate) fn inspect(&self, default_size: StackSize, mut f: impl FnMut(Range<usize>)) -> bool {
+        /// The unwinder takes a few KiB.
+        const ROOM: usize = 16 << 10;
+        if self.inspected.swap(true, SeqCst) {
+            return false;
+        }
+        shim::fence_after_rmw();
+        let mut ran = false;
+        if matches!(self.status(), Status::Waiting(_)) {
+            let size = self.stack_size(default_size);
+            // SAFETY: the goroutine is suspended, and stays so while `inspected` is up.
+            let guard = unsafe { self.guard_page(size) };
+            let mut if_room = || {
+                let here = ptr::from_ref(&std::hint::black_box(0u8)).addr();
+                let stack = guard
+                    .as_ref()
+                    .map(|guard| guard.end..guard.end + size.bytes());
+                if let Some(stack) =
+                    stack.filter(|stack| (stack.start + ROOM..stack.end).contains(&here))
+                {
+                    // A panic would unwind the goroutine out of the queue that it waits in.
+                    crate::ground::panic::contain_panic(|| f(stack));
+                    ran = true;
+                }
+            };
+            let mut inspection: &mut dyn FnMut() = &mut if_room;
+            // SAFETY: as above. The closure is not used once `resume` has returned.
+            if let Some(fiber) = unsafe { &mut *self.context().fiber.get() } {
+                fiber.resume(Some(NonNull::from(&mut inspection).cast()));
+            }
+        }
+        self.inspected.store(false, Release);
+        ran
+    }
+}

@@ -1,0 +1,162 @@
+//! Asking a running goroutine to yield.
+//!
+//! Every call that may park begins with a [`checkpoint`], so that must cost next to nothing. It
+//! reads one word that the whole process shares and almost never writes: the number of Ps with a
+//! flag raised, plus the number of `synctest` bubbles. Only if that is not zero does it find its
+//! thread and look at its own P.
+
+use std::cell::Cell;
+use std::panic::Location;
+use std::sync::atomic::AtomicUsize;
+
+use crossbeam_utils::CachePadded;
+use gopark_trace::{Site, YieldCause};
+
+use super::machine::{self, Machine};
+use super::yield_with;
+use crate::ground::shim::{AtomicU32, Ordering::*};
+
+static REQUESTS: CachePadded<AtomicUsize> = CachePadded::new(AtomicUsize::new(0));
+
+#[inline]
+pub(crate) fn any_requested() -> bool {
+    REQUESTS.load(Relaxed) != 0
+}
+
+/// Whether the caller could be in a bubble. `--cfg gopark_no_synctest` compiles the hooks that
+/// only bubbles need out, to measure what they cost.
+#[inline]
+pub(crate) fn may_be_simulated() -> bool {
+    !cfg!(gopark_no_synctest) && any_requested()
+}
+
+#[derive(Clone, Copy, Debug)]
+#[repr(u32)]
+pub(crate) enum Flag {
+    /// The running goroutine, and any that inherits its slice, has had its turn.
+    SliceOver = 1,
+    /// The P has gone on without this thread.
+    Evicted = 2,
+    /// The P is a `synctest` bubble's.
+    Simulated = 4,
+}
+
+/// What is asked of a P.
+#[derive(Debug, Default)]
+pub(crate) struct Flags(AtomicU32);
+
+impl Flags {
+    #[inline]
+    pub(crate) fn any(&self) -> bool {
+        self.0.load(Relaxed) != 0
+    }
+
+    #[inline]
+    pub(crate) fn has(&self, flag: Flag) -> bool {
+        self.0.load(Relaxed) & flag as u32 != 0
+    }
+
+    /// Counted before it shows, so that a `lower` can never take `REQUESTS` below the truth: a
+    /// bubble finds its clock by it.
+    pub(crate) fn raise(&self, flag: Flag) {
+        REQUESTS.fetch_add(1, Relaxed);
+        let before = self.0.fetch_or(flag as u32, SeqCst);
+        crate::ground::shim::fence_after_rmw();
+        if before != 0 {
+            REQUESTS.fetch_sub(1, Relaxed);
+        }
+    }
+
+    pub(crate) fn lower(&self, flag: Flag) {
+        if self.has(flag) && self.0.fetch_and(!(flag as u32), AcqRel) == flag as u32 {
+            REQUESTS.fetch_sub(1, Relaxed);
+        }
+    }
+}
+
+/// Yields if the caller's time is up. For every call that may park, with no internal lock held.
+#[inline]
+#[track_caller]
+pub fn checkpoint() {
+    checkpoint_at(Location::caller());
+}
+
+#[inline]
+pub(crate) fn checkpoint_at(site: Site) {
+    if any_requested() {
+        yield_if_asked(Point::MayPark, site);
+    }
+}
+
+/// As [`checkpoint`], for a call that never parks: it yields only under `synctest`, where no
+/// goroutine changes threads.
+#[inline]
+#[track_caller]
+pub fn switch_point() {
+    if may_be_simulated() {
+        yield_if_asked(Point::NeverParks, Location::caller());
+    }
+}
+
+/// Runs `f`, which must not park, with no yield at any checkpoint or switch point.
+pub fn uninterrupted<T>(f: impl FnOnce() -> T) -> T {
+    struct Restore(bool);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            set_uninterrupted(self.0);
+        }
+    }
+    fn set_uninterrupted(on: bool) -> bool {
+        machine::with(|machine| machine.is_some_and(|machine| machine.uninterrupted.replace(on)))
+    }
+    let _restore = Restore(set_uninterrupted(true));
+    f()
+}
+
+thread_local!(static ON_CHECKPOINT: Cell<Option<Box<dyn FnOnce()>>> = const { Cell::new(None) });
+
+/// Runs `f` on a plain thread, and calls `reached` if it gets to a checkpoint. `f` must not panic.
+pub(crate) fn watch_for_checkpoint(f: impl FnOnce(), reached: impl FnOnce() + 'static) {
+    ON_CHECKPOINT.set(Some(Box::new(reached)));
+    REQUESTS.fetch_add(1, Relaxed);
+    f();
+    REQUESTS.fetch_sub(1, Relaxed);
+    ON_CHECKPOINT.take();
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Point {
+    MayPark,
+    NeverParks,
+}
+
+#[cold]
+#[inline(never)]
+fn yield_if_asked(point: Point, site: Site) {
+    if point == Point::MayPark {
+        let _ = ON_CHECKPOINT.try_with(|callback| callback.take().map(|callback| callback()));
+    }
+    if machine::with(|machine| machine.is_some_and(|machine| should_yield(machine, point))) {
+        yield_with(YieldCause::Preempted, site);
+    }
+}
+
+fn should_yield(machine: &Machine, point: Point) -> bool {
+    let Some(proc) = machine.try_proc() else {
+        return false;
+    };
+    let flags = &proc.view.flags;
+    // An unwinding goroutine would have to take its thread along.
+    if !flags.any()
+        || machine.current().is_none()
+        || machine.uninterrupted.get()
+        || std::thread::panicking()
+    {
+        return false;
+    }
+    let scheduler = &machine.scheduler;
+    let sliced = scheduler.config.time_slice.is_some() || scheduler.is_closing();
+    let is_due = point == Point::MayPark && (flags.has(Flag::Evicted) || sliced);
+    drop(proc);
+    (is_due || machine.is_simulated) && machine.observer.allows_preemption(machine)
+}

@@ -1,0 +1,161 @@
+//! The timers of one P, in the order that they are due.
+
+use std::collections::BTreeMap;
+
+use super::Trigger;
+use crate::ground::clock::Nanos;
+use crate::ground::shim::Ordering::Relaxed;
+use crate::ground::shim::{AtomicU64, Lock};
+use crate::sched::Wakeup;
+
+/// Timers with equal deadlines fire in the order that they were set.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Key {
+    when: Nanos,
+    sequence: u64,
+}
+
+#[derive(Debug)]
+pub(crate) enum Entry {
+    Sleeper(Wakeup),
+    Alarm(Trigger),
+}
+
+impl Entry {
+    #[inline]
+    pub(crate) fn fire(self) {
+        match self {
+            Self::Sleeper(wakeup) => wakeup.wake_unless_abandoned(),
+            Self::Alarm(trigger) => trigger.ring(),
+        }
+    }
+
+    fn is_chore(&self) -> bool {
+        matches!(self, Self::Alarm(Trigger::Chore(_)))
+    }
+
+    fn outlives_runtime(&self) -> bool {
+        matches!(self, Self::Alarm(Trigger::Heard(_)))
+    }
+}
+
+/// Who has to be told of a new timer.
+pub(crate) enum Notice {
+    Nobody,
+    /// It is the earliest, so a sleeping thread of the runtime may have to wake sooner.
+    Runtime,
+    Fallback,
+}
+
+#[derive(Debug)]
+pub(crate) struct TimerHeap {
+    /// No timer is due before this. Removing one leaves it early, so that setting and cancelling
+    /// timeouts in a loop does not wake a thread each time. Written under the lock.
+    next: AtomicU64,
+    timers: Lock<Timers>,
+}
+
+#[derive(Debug, Default)]
+struct Timers {
+    queue: BTreeMap<Key, Entry>,
+    sequence: u64,
+    /// It belongs to no runtime, or no longer, so the fallback thread runs it.
+    orphaned: bool,
+}
+
+impl Default for TimerHeap {
+    fn default() -> Self {
+        Self {
+            next: AtomicU64::new(Nanos::NEVER.to_bits()),
+            timers: Lock::default(),
+        }
+    }
+}
+
+impl TimerHeap {
+    /// Bounds the time that the lock is held.
+    const BATCH: usize = 64;
+
+    #[inline]
+    pub(crate) fn next(&self) -> Nanos {
+        Nanos::from_bits(self.next.load(Relaxed))
+    }
+
+    pub(crate) fn add(&self, when: Nanos, entry: Entry) -> (Key, Notice) {
+        let mut timers = self.timers.lock();
+        timers.sequence += 1;
+        let key = Key {
+            when,
+            sequence: timers.sequence,
+        };
+        timers.queue.insert(key, entry);
+        let earliest = when < self.next();
+        if earliest {
+            self.next.store(when.to_bits(), Relaxed);
+        }
+        let notice = match (timers.orphaned, earliest) {
+            (true, _) => Notice::Fallback,
+            (false, true) => Notice::Runtime,
+            (false, false) => Notice::Nobody,
+        };
+        (key, notice)
+    }
+
+    /// Returns the entry, to be dropped with no lock held, and whether the fallback thread has
+    /// just lost its last timer here.
+    pub(super) fn remove(&self, key: Key) -> (Option<Entry>, bool) {
+        let mut timers = self.timers.lock();
+        let entry = timers.queue.remove(&key);
+        (entry, timers.orphaned && timers.queue.is_empty())
+    }
+
+    /// Moves a batch of the timers that are due to `due`.
+    pub(crate) fn take_due(&self, now: Nanos, due: &mut Vec<Entry>) {
+        if self.next() > now {
+            return;
+        }
+        let mut timers = self.timers.lock();
+        let mut room = Self::BATCH;
+        let next = loop {
+            match timers.queue.first_entry() {
+                Some(first) if first.key().when <= now && room > 0 => due.push(first.remove()),
+                Some(first) => break first.key().when,
+                None => break Nanos::NEVER,
+            }
+            room -= 1;
+        };
+        self.next.store(next.to_bits(), Relaxed);
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.timers.lock().queue.is_empty()
+    }
+
+    /// Whether there is a timer that could wake somebody. One that is never due counts too, as
+    /// sleeping for ever is no deadlock.
+    pub(crate) fn could_wake(&self) -> bool {
+        !self.timers.lock().queue.values().all(Entry::is_chore)
+    }
+
+    /// Parts the heap from its runtime. Returns the timers that end with the runtime.
+    pub(crate) fn orphan(&self) -> Vec<Entry> {
+        let mut timers = self.timers.lock();
+        timers.orphaned = true;
+        let ending = timers
+            .queue
+            .extract_if(.., |_, entry| !entry.outlives_runtime());
+        ending.map(|(_, entry)| entry).collect()
+    }
+
+    pub(crate) fn take_chores(&self) -> Vec<Entry> {
+        let mut timers = self.timers.lock();
+        let chores = timers.queue.extract_if(.., |_, entry| entry.is_chore());
+        chores.map(|(_, entry)| entry).collect()
+    }
+
+    pub(crate) fn take_all(&self) -> Vec<Entry> {
+        std::mem::take(&mut self.timers.lock().queue)
+            .into_values()
+            .collect()
+    }
+}

@@ -1,0 +1,143 @@
+//! The queue of goroutines that wait to send on a channel, or to receive from it.
+//!
+//! Nodes live on their waiters' stacks, and belong to the channel's lock while they are queued.
+
+use std::cell::Cell;
+use std::ptr::{self, NonNull};
+
+use crate::ground::shim::{AtomicPtr, Ordering::*};
+use crate::sched::Wakeup;
+
+/// One parked operation. A select has one of these, and a [`Node`] for each case.
+pub(super) struct Wait {
+    /// Filled before any channel's lock is released, and taken by whoever wins.
+    pub(super) wakeup: Cell<Option<Wakeup>>,
+    /// `None` if there is one node, whose channel's lock is enough to pick one waker.
+    winner: Option<AtomicPtr<Node>>,
+}
+
+impl Wait {
+    #[inline]
+    pub(super) fn single() -> Self {
+        Self {
+            wakeup: Cell::new(None),
+            winner: None,
+        }
+    }
+
+    pub(super) fn contested() -> Self {
+        Self {
+            wakeup: Cell::new(None),
+            winner: Some(AtomicPtr::new(ptr::null_mut())),
+        }
+    }
+
+    pub(super) fn is_won_by(&self, node: &Node) -> bool {
+        self.winner
+            .as_ref()
+            .is_none_or(|winner| ptr::eq(winner.load(Relaxed), node))
+    }
+
+    #[inline]
+    fn claim(&self, node: NonNull<Node>) -> Option<Wakeup> {
+        if let Some(winner) = &self.winner {
+            // The channel's lock orders the rest.
+            winner
+                .compare_exchange(ptr::null_mut(), node.as_ptr(), Relaxed, Relaxed)
+                .ok()?;
+        }
+        self.wakeup.take()
+    }
+}
+
+pub(super) struct Node {
+    /// An `Option<T>`: full for a sender until its value is taken, and the reverse for a receiver.
+    pub(super) slot: NonNull<()>,
+    /// `None` while it is not queued.
+    wait: Cell<Option<NonNull<Wait>>>,
+    previous: Cell<Option<NonNull<Node>>>,
+    next: Cell<Option<NonNull<Node>>>,
+}
+
+impl Node {
+    #[inline]
+    pub(super) fn new<T>(slot: &mut Option<T>) -> Self {
+        Self {
+            slot: NonNull::from(slot).cast(),
+            wait: Cell::new(None),
+            previous: Cell::new(None),
+            next: Cell::new(None),
+        }
+    }
+}
+
+/// A waiter that has been taken off a queue, and stays parked until `wakeup` is used.
+pub(super) struct Partner {
+    pub(super) slot: NonNull<()>,
+    pub(super) wakeup: Wakeup,
+}
+
+#[derive(Default)]
+pub(super) struct WaitQueue {
+    head: Option<NonNull<Node>>,
+    tail: Option<NonNull<Node>>,
+}
+
+// SAFETY: queued nodes are reached only through the queue.
+unsafe impl Send for WaitQueue {}
+
+impl WaitQueue {
+    /// # Safety
+    /// The node, its slot and `wait` must stay in place and unused until the node has been
+    /// removed, or `wait` was won through it and has been woken.
+    #[inline]
+    pub(super) unsafe fn push(&mut self, node: &Node, wait: &Wait) {
+        let link = Some(NonNull::from(node));
+        node.wait.set(Some(NonNull::from(wait)));
+        node.previous.set(self.tail);
+        node.next.set(None);
+        match std::mem::replace(&mut self.tail, link) {
+            // SAFETY: queued nodes are alive.
+            Some(tail) => unsafe { tail.as_ref() }.next.set(link),
+            None => self.head = link,
+        }
+    }
+
+    /// Takes the node out if it is still queued, and returns its `Wait`.
+    ///
+    /// # Safety
+    /// The node must be in no other queue.
+    #[inline]
+    pub(super) unsafe fn remove(&mut self, node: &Node) -> Option<NonNull<Wait>> {
+        let wait = node.wait.take()?;
+        let (previous, next) = (node.previous.get(), node.next.get());
+        // SAFETY: its neighbours are queued here, and so alive.
+        unsafe {
+            match previous {
+                Some(previous) => previous.as_ref().next.set(next),
+                None => self.head = next,
+            }
+            match next {
+                Some(next) => next.as_ref().previous.set(previous),
+                None => self.tail = previous,
+            }
+        }
+        Some(wait)
+    }
+
+    /// The first waiter that can still take part. Selects that another channel has won and
+    /// goroutines whose runtime is gone are passed over.
+    #[inline]
+    pub(super) fn pop(&mut self) -> Option<Partner> {
+        loop {
+            let first = self.head?;
+            // SAFETY: the node is queued here. Its owner cannot leave before it is woken through
+            // this node, or has taken this channel's lock.
+            let (node, wait) = unsafe { (first.as_ref(), self.remove(first.as_ref())?.as_ref()) };
+            if let Some(wakeup) = wait.claim(first).filter(|wakeup| !wakeup.is_abandoned()) {
+                let slot = node.slot;
+                return Some(Partner { slot, wakeup });
+            }
+        }
+    }
+}

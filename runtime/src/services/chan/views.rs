@@ -1,0 +1,274 @@
+//! One-way views of a channel, and iterators over it.
+
+use std::fmt;
+use std::hash::{Hash, Hasher};
+use std::iter::FusedIterator;
+use std::panic::Location;
+use std::sync::Arc;
+
+use gopark_trace::Site;
+
+use super::{Chan, TryRecvError, TrySendError};
+
+/// Tells whatever fills a channel that its users only receive from, such as a timer, of their
+/// receives. It runs with no lock held, and must not park.
+pub trait RecvHook: Send + Sync {
+    /// Called before each attempt to receive.
+    fn before_recv(&self) {}
+    /// Called after each receive that took place.
+    fn after_recv(&self) {}
+}
+
+/// A receiver that, with its clones, keeps `hook` alive, and that looks unbuffered.
+pub fn hooked_receiver<T>(chan: &Chan<T>, hook: Arc<dyn RecvHook>) -> Receiver<T> {
+    Receiver {
+        chan: chan.clone(),
+        hook: Some(hook),
+    }
+}
+
+/// A channel that can only be sent on and closed: Go's `chan<- T`.
+pub struct Sender<T>(pub(super) Chan<T>);
+
+impl<T> Sender<T> {
+    /// As [`Chan::send`]. May park.
+    #[inline(always)]
+    #[track_caller]
+    pub fn send(&self, value: T) {
+        self.0.send(value);
+    }
+
+    /// As [`Chan::try_send`]. Never parks.
+    #[track_caller]
+    pub fn try_send(&self, value: T) -> Result<(), TrySendError<T>> {
+        self.0.try_send(value)
+    }
+
+    /// As [`Chan::close`]. Never parks.
+    #[track_caller]
+    pub fn close(&self) {
+        self.0.close();
+    }
+
+    /// How many values are buffered. Never parks.
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    /// Whether no value is buffered. Never parks.
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// How many values can be buffered. Never parks.
+    pub fn capacity(&self) -> usize {
+        self.0.capacity()
+    }
+}
+
+/// A channel that can only be received from: Go's `<-chan T`.
+pub struct Receiver<T> {
+    pub(super) chan: Chan<T>,
+    pub(super) hook: Option<Arc<dyn RecvHook>>,
+}
+
+#[inline(always)]
+fn recv_hooked<T>(chan: &Chan<T>, hook: Option<&dyn RecvHook>, site: Site) -> Option<T> {
+    hook.inspect(|hook| hook.before_recv());
+    let value = chan.0.recv(site);
+    hook.inspect(|hook| hook.after_recv());
+    value
+}
+
+impl<T> Receiver<T> {
+    /// As [`Chan::recv`]. May park.
+    #[inline(always)]
+    #[track_caller]
+    pub fn recv(&self) -> Option<T> {
+        recv_hooked(&self.chan, self.hook.as_deref(), Location::caller())
+    }
+
+    /// As [`Chan::try_recv`]. Never parks.
+    #[inline]
+    #[track_caller]
+    pub fn try_recv(&self) -> Result<T, TryRecvError> {
+        self.hook.iter().for_each(|hook| hook.before_recv());
+        let value = self.chan.try_recv()?;
+        self.hook.iter().for_each(|hook| hook.after_recv());
+        Ok(value)
+    }
+
+    /// How many values are buffered, which for a timer is always 0. Never parks.
+    pub fn len(&self) -> usize {
+        if self.hook.is_some() {
+            0
+        } else {
+            self.chan.len()
+        }
+    }
+
+    /// Whether no value is buffered. Never parks.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// How many values can be buffered, which for a timer is 0. Never parks.
+    pub fn capacity(&self) -> usize {
+        if self.hook.is_some() {
+            0
+        } else {
+            self.chan.capacity()
+        }
+    }
+
+    /// Receives until the channel is closed and drained. Each step may park.
+    #[track_caller]
+    pub fn iter(&self) -> Iter<'_, T> {
+        Iter::new(&self.chan, self.hook.as_deref())
+    }
+}
+
+impl<T> From<Chan<T>> for Sender<T> {
+    fn from(chan: Chan<T>) -> Self {
+        Self(chan)
+    }
+}
+
+impl<T> From<Chan<T>> for Receiver<T> {
+    fn from(chan: Chan<T>) -> Self {
+        Self { chan, hook: None }
+    }
+}
+
+impl<T> Clone for Sender<T> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl<T> Clone for Receiver<T> {
+    fn clone(&self) -> Self {
+        Self {
+            chan: self.chan.clone(),
+            hook: self.hook.clone(),
+        }
+    }
+}
+
+// A hook runs no user's code.
+impl<T> std::panic::UnwindSafe for Receiver<T> {}
+impl<T> std::panic::RefUnwindSafe for Receiver<T> {}
+
+macro_rules! identify_by_channel {
+    ($view:ident . $chan:tt) => {
+        /// Equal if they are views of the same channel.
+        impl<T> PartialEq for $view<T> {
+            fn eq(&self, other: &Self) -> bool {
+                self.$chan == other.$chan
+            }
+        }
+
+        impl<T> Eq for $view<T> {}
+
+        impl<T> Hash for $view<T> {
+            fn hash<H: Hasher>(&self, state: &mut H) {
+                self.$chan.hash(state);
+            }
+        }
+
+        impl<T> fmt::Debug for $view<T> {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                let mut view = f.debug_struct(stringify!($view));
+                view.field("len", &self.len())
+                    .field("capacity", &self.capacity())
+                    .finish()
+            }
+        }
+    };
+}
+identify_by_channel!(Sender.0);
+identify_by_channel!(Receiver.chan);
+
+/// Receives from a borrowed channel until it is closed and drained. Each step may park.
+pub struct Iter<'a, T> {
+    chan: &'a Chan<T>,
+    hook: Option<&'a dyn RecvHook>,
+    /// Where it was made: a step is often taken deep inside an adapter.
+    site: Site,
+}
+
+impl<'a, T> Iter<'a, T> {
+    #[track_caller]
+    pub(super) fn new(chan: &'a Chan<T>, hook: Option<&'a dyn RecvHook>) -> Self {
+        let site = Location::caller();
+        Self { chan, hook, site }
+    }
+}
+
+impl<T> Iterator for Iter<'_, T> {
+    type Item = T;
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<T> {
+        recv_hooked(self.chan, self.hook, self.site)
+    }
+}
+
+/// Receives from a channel until it is closed and drained. Each step may park.
+pub struct IntoIter<T> {
+    receiver: Receiver<T>,
+    site: Site,
+}
+
+impl<T> Iterator for IntoIter<T> {
+    type Item = T;
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<T> {
+        recv_hooked(
+            &self.receiver.chan,
+            self.receiver.hook.as_deref(),
+            self.site,
+        )
+    }
+}
+
+impl<T> FusedIterator for Iter<'_, T> {}
+impl<T> FusedIterator for IntoIter<T> {}
+
+impl<T> fmt::Debug for Iter<'_, T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Iter").finish_non_exhaustive()
+    }
+}
+
+impl<T> fmt::Debug for IntoIter<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("IntoIter").field(&self.receiver).finish()
+    }
+}
+
+macro_rules! range_over {
+    ($($channel:ident),*) => {$(
+        impl<T> IntoIterator for $channel<T> {
+            type Item = T;
+            type IntoIter = IntoIter<T>;
+
+            #[track_caller]
+            fn into_iter(self) -> IntoIter<T> {
+                IntoIter { receiver: self.into(), site: Location::caller() }
+            }
+        }
+
+        impl<'a, T> IntoIterator for &'a $channel<T> {
+            type Item = T;
+            type IntoIter = Iter<'a, T>;
+
+            #[track_caller]
+            fn into_iter(self) -> Iter<'a, T> {
+                self.iter()
+            }
+        }
+    )*};
+}
+range_over!(Chan, Receiver);

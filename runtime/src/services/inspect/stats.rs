@@ -1,0 +1,105 @@
+//! A runtime's counters.
+
+use std::fmt;
+use std::time::Duration;
+
+use crate::sched::Scheduler;
+use crate::sched::proc::Counter;
+
+/// A runtime's counters. They are read one after another, while it runs on.
+///
+/// It displays as the line that `GOPARK_SCHEDTRACE` prints.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Stats {
+    /// The time since it was built.
+    pub uptime: Duration,
+    /// How many Ps it has.
+    pub procs: usize,
+    /// Ps that no thread holds.
+    pub idle_procs: usize,
+    /// Worker threads, whatever they are doing.
+    pub threads: usize,
+    /// Workers that are looking for work.
+    pub spinning_threads: usize,
+    /// Workers that are asleep for want of work.
+    pub idle_threads: usize,
+    /// Workers that run a goroutine with no P: in `blocking`, or relieved by the monitor.
+    pub detached_threads: usize,
+    /// Goroutines that have been spawned and have not ended.
+    pub goroutines: usize,
+    /// The length of the global run queue.
+    pub global_queue: usize,
+    /// The length of each P's run queue, with `runnext`.
+    pub local_queues: Vec<usize>,
+    /// Goroutines spawned so far.
+    pub spawned: u64,
+    /// Times that a goroutine was started or resumed.
+    pub switches: u64,
+    /// Times that a P took goroutines from another.
+    pub steals: u64,
+    /// Times that a goroutine was made to yield.
+    pub preemptions: u64,
+    /// Times that a P went on without its thread.
+    pub handoffs: u64,
+    /// How many stacks the process can have, where each one's guard costs memory mappings.
+    pub stack_limit: Option<usize>,
+}
+
+impl Stats {
+    pub(crate) fn of(scheduler: &Scheduler) -> Self {
+        let counts = scheduler.idle.counts();
+        let views = scheduler.proc_ids().map(|id| scheduler.view(id));
+        Self {
+            uptime: scheduler.uptime(),
+            procs: scheduler.procs.len(),
+            idle_procs: scheduler.procs.len() - counts.busy_procs,
+            threads: scheduler.threads.count(),
+            spinning_threads: counts.spinning,
+            idle_threads: counts.sleeping,
+            detached_threads: counts.detached,
+            goroutines: scheduler.short_of(Counter::Finished),
+            global_queue: scheduler.global.len(),
+            local_queues: views
+                .map(|view| view.queued() + usize::from(view.has_next()))
+                .collect(),
+            spawned: scheduler.total(Counter::Spawned),
+            switches: scheduler.total(Counter::Switches),
+            steals: scheduler.total(Counter::Steals),
+            preemptions: scheduler.total(Counter::Preemptions),
+            handoffs: scheduler.total(Counter::Handoffs),
+            stack_limit: scheduler.stacks.limit(),
+        }
+    }
+}
+
+impl fmt::Display for Stats {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            f,
+            "SCHED {}ms: procs={} idleprocs={}",
+            self.uptime.as_millis(),
+            self.procs,
+            self.idle_procs
+        )?;
+        write!(
+            f,
+            " threads={} spinningthreads={} idlethreads={} detachedthreads={}",
+            self.threads, self.spinning_threads, self.idle_threads, self.detached_threads
+        )?;
+        write!(f, " runqueue={} [", self.global_queue)?;
+        self.local_queues
+            .iter()
+            .try_for_each(|length| write!(f, " {length}"))?;
+        write!(
+            f,
+            " ] goroutines={} spawned={} switches={} steals={} preemptions={} handoffs={}",
+            self.goroutines,
+            self.spawned,
+            self.switches,
+            self.steals,
+            self.preemptions,
+            self.handoffs
+        )
+    }
+}

@@ -1,0 +1,89 @@
+//! The monitor: one thread for each runtime that holds no P and sees to what busy threads cannot.
+//!
+//! While any P is busy it makes a round every millisecond, to keep the coarse clock and to
+//! [`retake`] Ps that are stuck. Once all are idle it looks for a [`deadlock`], has
+//! memory given back ([`scavenger`]) and sleeps until a P gets busy. In the end it carries out the
+//! [`shutdown`].
+
+mod deadlock;
+mod reports;
+mod retake;
+mod scavenger;
+pub(crate) mod shutdown;
+
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+use std::{io, thread};
+
+use crate::ground::clock::Nanos;
+use crate::ground::shim::Lock;
+use crate::sched::Scheduler;
+use reports::Reports;
+use shutdown::Progress;
+
+const TICK: Duration = Duration::from_millis(1);
+
+/// A runtime's hold on its monitor thread.
+pub(crate) struct Monitor {
+    thread: thread::JoinHandle<()>,
+    progress: Lock<mpsc::Receiver<Progress>>,
+}
+
+impl Monitor {
+    pub(crate) fn start(scheduler: &Arc<Scheduler>) -> io::Result<Self> {
+        let (sender, progress) = mpsc::channel();
+        let (runtime, mut reports) = (Arc::clone(scheduler), Reports::new(scheduler));
+        let body = move || {
+            let (retaker, scavenger) = watch(&runtime, &mut reports);
+            shutdown::carry_out(&runtime, retaker, scavenger, |progress| {
+                reports.stop();
+                // A runtime that its own goroutine dropped does not listen.
+                let _ = sender.send(progress);
+            });
+        };
+        let builder = thread::Builder::new().name("gopark-monitor".into());
+        let thread = builder.spawn(body)?;
+        deadlock::register(scheduler);
+        Ok(Self {
+            thread,
+            progress: Lock::new(progress),
+        })
+    }
+
+    /// Blocks until the shutdown is complete or held up.
+    pub(crate) fn await_shutdown(mut self) {
+        if self.progress.get_mut().recv() == Ok(Progress::Complete) {
+            // It has nothing left to do that could panic.
+            let _ = self.thread.join();
+        }
+    }
+}
+
+/// Makes rounds until the runtime is closing.
+fn watch<'a>(
+    scheduler: &'a Arc<Scheduler>,
+    reports: &mut Reports,
+) -> (retake::Retaker<'a>, scavenger::Scavenger) {
+    let mut retaker = retake::Retaker::new(scheduler);
+    let mut scavenger = scavenger::Scavenger::default();
+    let mut detector = deadlock::Detector::default();
+    let mut activations = 0;
+    while !scheduler.is_closing() {
+        let now = Nanos::real_now();
+        scheduler.set_coarse_now(now);
+        let mut next_round = retaker.round(scheduler, now);
+        if scheduler.idle.let_monitor_sleep(activations) && !scheduler.has_queued_work() {
+            next_round = detector.round(scheduler, now, activations);
+        } else {
+            activations = scheduler.idle.counts().activations;
+            // Finds something to do only if a thread could not be started.
+            scheduler.recheck();
+        }
+        let chores = scavenger
+            .round(scheduler, now)
+            .min(reports.round(scheduler, now));
+        scheduler.monitor.sleep(next_round.min(chores));
+    }
+    deadlock::unregister(scheduler);
+    (retaker, scavenger)
+}

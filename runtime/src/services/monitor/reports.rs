@@ -1,0 +1,83 @@
+//! What the monitor prints on request: `GOPARK_SCHEDTRACE`'s lines, and a dump on SIGQUIT.
+
+use std::fmt::Write as _;
+use std::io::{self, Write as _};
+use std::thread;
+use std::time::Duration;
+
+use crate::ground::clock::Nanos;
+use crate::ground::sys::fault::RawStderr;
+use crate::ground::sys::quit::QuitListener;
+use crate::sched::Scheduler;
+use crate::services::inspect::{Dump, Stats};
+use crate::services::runs;
+
+/// A signal handler cannot wake the monitor, and a thread that waited for the signal would hide
+/// deadlocks. So the monitor asks this often.
+const QUIT_POLL: Duration = Duration::from_millis(200);
+
+pub(super) struct Reports {
+    next_line: Nanos,
+    quit: Option<QuitListener>,
+}
+
+impl Reports {
+    pub fn new(scheduler: &Scheduler) -> Self {
+        let config = &scheduler.config;
+        Self {
+            next_line: config.schedtrace.map_or(Nanos::NEVER, |_| scheduler.now()),
+            quit: config.dump_on_sigquit.then(QuitListener::new),
+        }
+    }
+
+    /// Prints what is due, and returns when to be called again.
+    pub fn round(&mut self, scheduler: &Scheduler, now: Nanos) -> Nanos {
+        if let Some(period) = scheduler.config.schedtrace
+            && self.next_line <= now
+        {
+            // Lines that were missed are not made up for.
+            let on_time = self.next_line.after(period);
+            self.next_line = if on_time > now {
+                on_time
+            } else {
+                now.after(period)
+            };
+            // The monitor must not wait for a goroutine that has locked stderr.
+            let _ = RawStderr.write_str(&format!("{}\n", Stats::of(scheduler)));
+        }
+        let Some(quit) = &mut self.quit else {
+            return self.next_line;
+        };
+        if quit.was_signalled() {
+            dump_aside(scheduler);
+        }
+        self.next_line.min(now.after(QUIT_POLL))
+    }
+
+    pub fn stop(&mut self) {
+        self.quit = None;
+    }
+}
+
+/// A dump can take seconds, which the monitor does not have.
+fn dump_aside(scheduler: &Scheduler) {
+    let scheduler = scheduler.arc();
+    let dump = move || {
+        let text = format!(
+            "gopark: SIGQUIT\n{}\n\n{}",
+            Stats::of(&scheduler),
+            Dump::of(&scheduler)
+        );
+        runs::save_trace(&scheduler);
+        let _ = io::stderr().write_all(text.as_bytes());
+    };
+    if let Err(error) = thread::Builder::new()
+        .name("gopark-dump".into())
+        .spawn(dump)
+    {
+        let _ = writeln!(
+            RawStderr,
+            "gopark: cannot start a thread for the dump: {error}"
+        );
+    }
+}

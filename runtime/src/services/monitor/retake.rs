@@ -1,0 +1,231 @@
+//! Noticing Ps that are stuck while work waits for them.
+//!
+//! The switch path pays only for two counters. A P whose count of slices stands still has been
+//! running one goroutine, or one chain through `runnext`, and is asked to yield. One whose count
+//! of switches stands still too gets no further than its thread does, and is evicted.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use gopark_trace::{EventKind, ProcId, Stall};
+
+use super::TICK;
+use crate::ground::clock::Nanos;
+use crate::ground::config::DEFAULT_TIME_SLICE;
+use crate::ground::sys::{self, ThreadId, ThreadState};
+use crate::sched::preempt::Flag;
+use crate::sched::proc::{Counter, ProcView};
+use crate::sched::{Scheduler, hook};
+
+/// The time between rounds just after a blocked thread was relieved: more tend to follow.
+const QUICK_TICK: Duration = Duration::from_micros(50);
+
+pub(super) struct Retaker<'a> {
+    watches: Vec<Watch>,
+    /// Threads that run on without their P, in the order that they are looked at again.
+    evicted: VecDeque<Evicted<'a>>,
+    quick_until: Nanos,
+}
+
+/// What the monitor remembers of a P.
+#[derive(Clone, Default)]
+struct Watch {
+    holder: Option<ThreadId>,
+    slices: u64,
+    slice_seen_at: Nanos,
+    /// The holder's processor time, early in the slice.
+    slice_cpu_time: Option<Duration>,
+    switches: u64,
+    switch_seen_at: Nanos,
+    asked_to_yield: bool,
+    /// When its state was last judged, and its processor time then.
+    sample: Option<(Nanos, Duration)>,
+}
+
+struct Evicted<'a> {
+    view: &'a ProcView,
+    thread: ThreadId,
+    stall: Stall,
+}
+
+impl<'a> Retaker<'a> {
+    pub(super) fn new(scheduler: &Scheduler) -> Self {
+        Self {
+            watches: vec![Watch::default(); scheduler.procs.len()],
+            evicted: VecDeque::new(),
+            quick_until: Nanos::ZERO,
+        }
+    }
+
+    /// Returns when the next round is due.
+    pub(super) fn round(&mut self, scheduler: &'a Scheduler, now: Nanos) -> Nanos {
+        for id in scheduler.proc_ids() {
+            let view = scheduler.view(id);
+            if let Some((thread, stall)) =
+                self.watches[id.index()].examine(scheduler, id, view, now)
+            {
+                self.relieve(
+                    scheduler,
+                    id,
+                    Evicted {
+                        view,
+                        thread,
+                        stall,
+                    },
+                    now,
+                );
+            }
+        }
+        let slice = scheduler.config.time_slice.unwrap_or(TICK).max(QUICK_TICK);
+        now.after(if now < self.quick_until {
+            QUICK_TICK
+        } else {
+            TICK.min(slice)
+        })
+    }
+
+    fn relieve(&mut self, scheduler: &Scheduler, id: ProcId, stuck: Evicted<'a>, now: Nanos) {
+        let (config, closing, cause) = (&scheduler.config, scheduler.is_closing(), stuck.stall);
+        self.evicted.retain(Evicted::is_still_out);
+        if !closing && cause == Stall::Computing && self.computing() >= config.max_computing_threads
+        {
+            return;
+        }
+        let limit = if closing {
+            usize::MAX
+        } else {
+            config.max_threads
+        };
+        if scheduler.procs.len() + scheduler.idle.counts().detached >= limit {
+            return scheduler.tracer.warn_of_thread_limit(config.max_threads);
+        }
+        let announce = || hook::emit_on(scheduler, id, EventKind::Relieve { cause });
+        if scheduler.evict(id, stuck.view, limit, announce) {
+            scheduler.count_without_proc(Counter::Handoffs);
+            self.watches[id.index()] = Watch::default();
+            self.evicted.push_back(stuck);
+            if cause == Stall::Blocked {
+                self.quick_until = now.after(TICK);
+            }
+        }
+    }
+
+    /// How many evicted threads are computing. They may have blocked or woken since, so a few
+    /// are looked at again each time.
+    fn computing(&mut self) -> usize {
+        const RECHECKS: usize = 4;
+        let count = RECHECKS.min(self.evicted.len());
+        for evicted in self.evicted.iter_mut().take(count) {
+            match sys::thread_state(evicted.thread) {
+                Some(ThreadState::Sleeping) => evicted.stall = Stall::Blocked,
+                Some(ThreadState::Running) => evicted.stall = Stall::Computing,
+                Some(ThreadState::InKernel) | None => {}
+            }
+        }
+        self.evicted.rotate_left(count);
+        self.evicted
+            .iter()
+            .filter(|evicted| evicted.stall == Stall::Computing)
+            .count()
+    }
+}
+
+impl Evicted<'_> {
+    fn is_still_out(&self) -> bool {
+        self.view.flags.has(Flag::Evicted) && self.view.holder() == Some(self.thread)
+    }
+}
+
+impl Watch {
+    /// Ends the P's slice if it is over. Returns its thread if that should be relieved.
+    fn examine(
+        &mut self,
+        scheduler: &Scheduler,
+        id: ProcId,
+        view: &ProcView,
+        now: Nanos,
+    ) -> Option<(ThreadId, Stall)> {
+        let (slices, switches) = (view.count(Counter::Slices), view.count(Counter::Switches));
+        let holder = view.holder();
+        if (holder, slices) != (self.holder, self.slices) {
+            *self = Self {
+                holder,
+                slices,
+                slice_seen_at: now,
+                switches,
+                switch_seen_at: now,
+                ..Self::default()
+            };
+            return None;
+        }
+        let thread = holder?;
+        if switches != self.switches {
+            (self.switches, self.switch_seen_at) = (switches, now);
+        }
+        self.slice_cpu_time = self.slice_cpu_time.or_else(|| sys::cpu_time(thread));
+
+        let closing = scheduler.is_closing();
+        let slice = scheduler
+            .config
+            .time_slice
+            .filter(|_| !closing)
+            .unwrap_or(DEFAULT_TIME_SLICE);
+        let stalled = now.since(self.switch_seen_at);
+        let overdue = now.since(self.slice_seen_at) >= slice;
+        if (stalled.is_zero() && !overdue) || !(closing || work_waits(scheduler, id, view, now)) {
+            return None;
+        }
+
+        // Asked a round ago, and it has reached no checkpoint since.
+        let ignored = self.asked_to_yield && view.flags.has(Flag::SliceOver);
+        self.asked_to_yield = overdue && self.has_computed(thread, slice);
+        if self.asked_to_yield {
+            scheduler.idle.end_slice(view);
+        }
+        // A P that is idle or searching will take the work without a new thread.
+        if stalled < QUICK_TICK || (scheduler.idle.working() < scheduler.procs.len() && !closing) {
+            return None;
+        }
+        let long = stalled >= DEFAULT_TIME_SLICE;
+        match self.state_of(thread, now) {
+            Some(ThreadState::Sleeping) => Some((thread, Stall::Blocked)),
+            Some(ThreadState::InKernel) => long.then_some((thread, Stall::Blocked)),
+            None if long && sys::cpu_time(thread).is_some() && !self.asked_to_yield => {
+                Some((thread, Stall::Blocked))
+            }
+            Some(ThreadState::Running) | None => {
+                let sliced = scheduler.config.time_slice.is_some() || closing;
+                (ignored && sliced).then_some((thread, Stall::Computing))
+            }
+        }
+    }
+
+    /// Asking the kernel takes a descriptor for an instant, so a thread that has plainly been
+    /// running is not asked about.
+    fn state_of(&mut self, thread: ThreadId, now: Nanos) -> Option<ThreadState> {
+        let sample = sys::cpu_time(thread).map(|used| (now, used));
+        match (std::mem::replace(&mut self.sample, sample), sample) {
+            (Some((then, before)), Some((_, used)))
+                if used.saturating_sub(before) > now.since(then) / 2 =>
+            {
+                Some(ThreadState::Running)
+            }
+            _ => sys::thread_state(thread),
+        }
+    }
+
+    /// A thread that the kernel merely kept waiting for a core has not had its turn.
+    fn has_computed(&self, thread: ThreadId, slice: Duration) -> bool {
+        let times = self.slice_cpu_time.zip(sys::cpu_time(thread));
+        times.is_none_or(|(before, now)| {
+            now.saturating_sub(before) >= slice.min(DEFAULT_TIME_SLICE) / 10
+        })
+    }
+}
+
+fn work_waits(scheduler: &Scheduler, id: ProcId, view: &ProcView, now: Nanos) -> bool {
+    view.has_work()
+        || !scheduler.global.is_empty()
+        || scheduler.procs[id.index()].timers.next() <= now
+        || (scheduler.poller.is_active() && scheduler.poller.has_events(id))
+}

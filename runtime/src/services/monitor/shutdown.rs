@@ -1,0 +1,139 @@
+//! What happens when a runtime is dropped.
+//!
+//! 1. The runtime is marked as closing. Wakers now pass over its parked goroutines.
+//! 2. The workers drain the queues. New goroutines drop their closures, and the monitor stops or
+//!    evicts the running ones.
+//! 3. Goroutines that are left are abandoned: never resumed, never unwound, and their stacks never
+//!    reused, since others may borrow from them. Their joiners are told.
+//! 4. Once no thread is inside a goroutine, the workers exit and everything else is freed.
+//!
+//! The drop waits for all of that, unless a goroutine that never stops holds up the last step.
+
+use std::mem;
+use std::panic::Location;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::TICK;
+use super::retake::Retaker;
+use super::scavenger::Scavenger;
+use crate::ground::clock::Nanos;
+use crate::sched::goroutine::{Status, arena};
+use crate::sched::proc::Counter;
+use crate::sched::timers::heap::Entry;
+use crate::sched::{Scheduler, timers};
+use crate::services::spawn::{self, Spawn};
+
+/// How long a drop waits for goroutines that are still running.
+const PATIENCE: Duration = Duration::from_millis(100);
+/// The queues can fail to drain only if no thread can be started.
+const DRAIN_LIMIT: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Progress {
+    /// Only threads that are stuck in goroutines are left to wait for.
+    HeldUp,
+    Complete,
+}
+
+pub(crate) fn begin(scheduler: &Scheduler) {
+    scheduler.start_closing();
+    scheduler.monitor.wake();
+}
+
+pub(super) fn carry_out<'a>(
+    scheduler: &'a Arc<Scheduler>,
+    mut retaker: Retaker<'a>,
+    mut scavenger: Scavenger,
+    mut report: impl FnMut(Progress),
+) {
+    for slot in &scheduler.procs {
+        discard_timers(scheduler, slot.timers.orphan());
+        timers::adopt(&slot.timers);
+    }
+
+    let start = Nanos::real_now();
+    let mut drained_at = None;
+    let mut held_up = false;
+    let procs = loop {
+        let now = Nanos::real_now();
+        scheduler.set_coarse_now(now);
+        retaker.round(scheduler, now);
+        scheduler.recheck();
+        let activations = scheduler.idle.counts().activations;
+        let drained = !scheduler.is_admitting()
+            && scheduler.idle.let_monitor_sleep(activations)
+            && !scheduler.has_queued_work();
+        if drained && let Some(procs) = scheduler.idle.try_stop(activations) {
+            break procs;
+        }
+        drained_at = drained_at.or(drained.then_some(now));
+        let waited = drained_at.is_some_and(|drained| now.since(drained) >= PATIENCE);
+        if !held_up && (waited || now.since(start) >= DRAIN_LIMIT) {
+            held_up = true;
+            abandon_goroutines(scheduler);
+            close_tracer(scheduler);
+            report(Progress::HeldUp);
+        } else if held_up && drained {
+            abandon_goroutines(scheduler);
+        }
+        scheduler.monitor.sleep(if held_up && drained {
+            Nanos::NEVER
+        } else {
+            now.after(TICK)
+        });
+    };
+
+    scheduler.threads.join();
+    scavenger.finish();
+    scheduler.poller.close();
+    procs
+        .into_iter()
+        .for_each(|mut proc| proc.flush_caches(scheduler));
+    finish(scheduler);
+    arena::trim();
+    report(Progress::Complete);
+}
+
+/// Timers hold users' closures, whose destructors may park, so a goroutine drops them.
+pub(crate) fn discard_timers(scheduler: &Scheduler, timers: Vec<Entry>) {
+    if timers.iter().any(|entry| matches!(entry, Entry::Alarm(_))) {
+        spawn::spawn_outside(scheduler, Spawn::at(Location::caller()), move || {
+            drop(timers)
+        });
+    }
+}
+
+/// The last step, for a runtime whose goroutines will run no more. Returns whether any is left.
+pub(crate) fn finish(scheduler: &Arc<Scheduler>) -> bool {
+    let any_left = scheduler.short_of(Counter::Retired) > 0;
+    if any_left {
+        abandon_goroutines(scheduler);
+        // Their wait nodes lead wakers here.
+        mem::forget(Arc::clone(scheduler));
+    }
+    close_tracer(scheduler);
+    scheduler.stacks.release_all();
+    // After a bubble, the next seed is about to want the same records.
+    if arena::has_surplus() {
+        arena::trim();
+    }
+    any_left
+}
+
+/// Called before a drop returns, and again if goroutines ran on after that.
+fn close_tracer(scheduler: &Scheduler) {
+    if let Err(error) = scheduler.tracer.close(scheduler) {
+        crate::ground::warn(format_args!("{error}"));
+    }
+}
+
+fn abandon_goroutines(scheduler: &Scheduler) {
+    arena::for_each(scheduler, |goroutine| {
+        if goroutine.status() != Status::Running
+            && let Some(joiner) = goroutine.abandon()
+        {
+            crate::ground::panic::contain_panic(|| joiner.wake());
+        }
+    });
+}

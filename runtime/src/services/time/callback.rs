@@ -1,0 +1,109 @@
+//! The timer behind `after_func`.
+//!
+//! The user's function may own values whose `Drop` parks, so a scheduler thread must never hold
+//! the last reference to it. The alarm has one only while it is armed, and ringing moves that one
+//! into the new goroutine.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use gopark_trace::Site;
+
+use crate::ground::clock::Nanos;
+use crate::ground::shim::Lock;
+use crate::sched::timers::{Alarm, Scheduled, Trigger, schedule};
+use crate::sched::{Caller, caller, nanotime};
+use crate::services::spawn::Spawner;
+
+type Function = Arc<dyn Fn() + Send + Sync>;
+
+/// The user's handle. Dropping it lets an armed call go ahead.
+pub(super) struct Callback {
+    function: Function,
+    alarm: Arc<CallAlarm>,
+}
+
+struct CallAlarm {
+    site: Site,
+    state: Lock<State>,
+}
+
+struct State {
+    spawner: Spawner,
+    call: Option<Call>,
+}
+
+struct Call {
+    when: Nanos,
+    function: Function,
+    /// `None` once the handle is gone.
+    scheduled: Option<Scheduled>,
+}
+
+impl Callback {
+    pub(super) fn start(delay: Duration, function: Function, site: Site) -> Callback {
+        let state = Lock::new(State {
+            spawner: Spawner::current(),
+            call: None,
+        });
+        let callback = Callback {
+            function,
+            alarm: Arc::new(CallAlarm { site, state }),
+        };
+        callback.arm(&mut callback.alarm.state.lock(), delay);
+        callback
+    }
+
+    /// Returns whether this prevented a call.
+    pub(super) fn stop(&self) -> bool {
+        let call = self.alarm.state.lock().call.take();
+        call.is_some()
+    }
+
+    /// Returns whether this moved a call, rather than adding one.
+    pub(super) fn reset(&self, delay: Duration) -> bool {
+        // The first runtime may be gone by now, so the caller's is the better bet. A plain thread
+        // has none to offer.
+        let mut spawner = (!matches!(caller(), Caller::Thread)).then(Spawner::current);
+        let mut state = self.alarm.state.lock();
+        if let Some(spawner) = &mut spawner {
+            std::mem::swap(&mut state.spawner, spawner);
+        }
+        let earlier = self.arm(&mut state, delay);
+        drop(state);
+        earlier.is_some()
+    }
+
+    fn arm(&self, state: &mut State, delay: Duration) -> Option<Call> {
+        let when = nanotime().after(delay);
+        state.call.replace(Call {
+            when,
+            function: self.function.clone(),
+            scheduled: Some(schedule(when, Trigger::Owned(self.alarm.clone()))),
+        })
+    }
+}
+
+impl Drop for Callback {
+    fn drop(&mut self) {
+        let mut state = self.alarm.state.lock();
+        let scheduled = state.call.as_mut().and_then(|call| call.scheduled.take());
+        drop(state);
+        if let Some(scheduled) = scheduled {
+            scheduled.detach();
+        }
+    }
+}
+
+impl Alarm for CallAlarm {
+    fn ring(&self) {
+        let mut state = self.state.lock();
+        // The ring may be one that a `reset` came too late to withdraw.
+        let Some(Call { function, .. }) = state.call.take_if(|call| call.when <= nanotime()) else {
+            return;
+        };
+        let spawner = state.spawner.clone();
+        drop(state);
+        spawner.spawn(self.site, move || function());
+    }
+}

@@ -1,0 +1,35 @@
+//! The trace events, recorder and trace files behind the `gopark` crate. Depend on that one.
+//!
+//! A runtime reports each [`Event`] to its [`Tracer`], from where it goes two ways: to the
+//! `recorder`, whose `snapshot` a `session` writes to a `file`, and to the `tracing` `subscriber`.
+//! It is all plain data. What little a tracer asks of its runtime is in [`Source`].
+//!
+//! Until anyone listens, each of the runtime's hooks costs one branch on [`is_watched`].
+
+mod event;
+mod file;
+mod gate;
+mod recorder;
+mod session;
+mod snapshot;
+mod source;
+mod subscriber;
+mod tracer;
+mod wait_reason;
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+pub use event::{Event, EventKind, ProcId, Queue, Serial, Site, Stall, SyncEvent, YieldCause};
+pub use gate::{COMPILED_IN, has_subscriber, is_watched};
+pub use session::TraceSummary;
+pub use snapshot::GoroutineInfo;
+pub use source::{Clock, Settings, Source};
+pub use subscriber::{Subscription, Subscriptions};
+pub use tracer::Tracer;
+pub use wait_reason::{WAIT_REASONS, WaitReason};
+
+/// No panic leaves what our mutexes guard half changed.
+#[inline]
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

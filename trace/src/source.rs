@@ -1,0 +1,37 @@
+//! What a tracer knows of the runtime that it traces.
+
+use std::path::PathBuf;
+
+use crate::GoroutineInfo;
+
+/// The runtime that events come from.
+pub trait Source {
+    /// Its time in nanoseconds, from any start.
+    fn now(&self) -> u64;
+    /// Whether it is too late to start a recording.
+    fn has_shut_down(&self) -> bool;
+    /// The goroutines that exist, in any order.
+    fn goroutines(&self) -> Vec<GoroutineInfo>;
+}
+
+/// What is fixed when a runtime is built.
+#[derive(Clone, Debug)]
+pub struct Settings {
+    /// Where to record to from the start.
+    pub path: Option<PathBuf>,
+    /// The most events that a recording keeps.
+    pub limit: usize,
+    /// Which time [`Source::now`] tells.
+    pub clock: Clock,
+    /// How many Ps there are.
+    pub procs: usize,
+}
+
+/// Which time a runtime keeps.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Clock {
+    /// The system's.
+    Real,
+    /// One that stands still while goroutines run.
+    Virtual,
+}
