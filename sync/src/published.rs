@@ -9,7 +9,7 @@
 //! Three rules make that safe for goroutines, which change threads:
 //!
 //! - Every arc-swap call that looks up its thread-local is behind a function that is not inlined.
-//! - A [`Lease`] may be held while users' code parks. It is `Send` and refers to its slot as
+//! - A [`ReadGuard`] may be held while users' code parks. It is `Send` and refers to its slot as
 //!   `&'static`: reading or dropping it looks up no thread-local.
 //! - Writers take turns. In the middle of a write, arc-swap may load and release the current value
 //!   on a reader's behalf. With no second writer that is never the last reference, so no user's
@@ -26,46 +26,46 @@ use gopark_runtime::plumbing::shim::{self, Lock};
 pub(crate) struct Published<T> {
     /// Never dropped: see [`Published::take`].
     current: ManuallyDrop<ArcSwapOption<T>>,
-    turn: Lock<()>,
+    write_lock: Lock<()>,
 }
 
 /// Keeps what a reader saw alive. It must not be forgotten.
-pub(crate) struct Lease<'a, T>(Guard<Option<Arc<T>>>, PhantomData<&'a ()>);
+pub(crate) struct ReadGuard<'a, T>(Guard<Option<Arc<T>>>, PhantomData<&'a ()>);
 
 const _: () = {
     const fn may_change_threads<T: Send>() {}
-    may_change_threads::<Lease<'_, u8>>();
+    may_change_threads::<ReadGuard<'_, u8>>();
 };
 
-/// A writer's turn. It holds an internal lock: run no user's code, `Drop` included, meanwhile.
-pub(crate) struct Writer<'a, T> {
+/// Keeps other writers out with an internal lock: run no user's code, `Drop` included, meanwhile.
+pub(crate) struct WriteGuard<'a, T> {
     published: &'a Published<T>,
-    _turn: shim::Guard<'a, ()>,
+    _lock: shim::Guard<'a, ()>,
 }
 
 impl<T> Published<T> {
     pub(crate) fn new(value: Option<Arc<T>>) -> Self {
         Published {
             current: ManuallyDrop::new(ArcSwapOption::new(value)),
-            turn: Lock::new(()),
+            write_lock: Lock::new(()),
         }
     }
 
-    /// Like dropping a lease, this may drop a value that a writer has just replaced.
+    /// Like dropping a read guard, this may drop a value that a writer has just replaced.
     #[inline(never)]
-    pub(crate) fn read(&self) -> Lease<'_, T> {
-        Lease(self.current.load(), PhantomData)
+    pub(crate) fn read(&self) -> ReadGuard<'_, T> {
+        ReadGuard(self.current.load(), PhantomData)
     }
 
-    pub(crate) fn write(&self) -> Writer<'_, T> {
-        Writer {
+    pub(crate) fn write(&self) -> WriteGuard<'_, T> {
+        WriteGuard {
             published: self,
-            _turn: self.turn.lock(),
+            _lock: self.write_lock.lock(),
         }
     }
 
     /// Takes the value out. Unlike a write, or dropping an `ArcSwapOption`, it does not look at
-    /// every thread's slots: leases borrow `self`, so there is none.
+    /// every thread's slots: read guards borrow `self`, so there is none.
     pub(crate) fn take(&mut self) -> Option<Arc<T>> {
         let value = self.read().into_arc()?;
         self.current = ManuallyDrop::new(ArcSwapOption::const_empty());
@@ -82,7 +82,7 @@ impl<T> Drop for Published<T> {
     }
 }
 
-impl<T> Lease<'_, T> {
+impl<T> ReadGuard<'_, T> {
     #[inline]
     pub(crate) fn get(&self) -> Option<&T> {
         self.0.as_deref()
@@ -94,7 +94,7 @@ impl<T> Lease<'_, T> {
     }
 }
 
-impl<T> Writer<'_, T> {
+impl<T> WriteGuard<'_, T> {
     /// Whether the current value is `value` itself, not merely equal to it.
     pub(crate) fn holds(&self, value: &T) -> bool {
         let current = self.published.read();
@@ -102,7 +102,7 @@ impl<T> Writer<'_, T> {
     }
 
     #[inline(never)]
-    #[must_use = "the old value must be dropped after the turn has ended"]
+    #[must_use = "the old value must be dropped after the write guard"]
     pub(crate) fn replace(&mut self, value: Option<Arc<T>>) -> Option<Arc<T>> {
         self.published.current.swap(value)
     }

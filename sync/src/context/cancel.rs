@@ -18,7 +18,7 @@ pub struct Cancel(Arc<Node>);
 
 impl Cancel {
     /// Takes over the canceller with which `node` was made.
-    pub(super) fn adopt(node: Arc<Node>) -> Self {
+    pub(super) fn new(node: Arc<Node>) -> Self {
         Self(node)
     }
 

@@ -6,8 +6,8 @@ use gopark_runtime::plumbing::shim::thread;
 use gopark_runtime::plumbing::{RecvHook, hooked_receiver, uninterrupted};
 use gopark_runtime::{Chan, Receiver, TryRecvError};
 
-use super::lanes::{self, LANES};
 use super::node::Node;
+use super::shards::{self, SHARDS};
 
 /// A receiver that fires when `node` is cancelled, and keeps it and its timer alive until then.
 pub(super) fn receiver(node: Option<&Arc<Node>>) -> Receiver<()> {
@@ -23,10 +23,10 @@ pub(super) fn receiver(node: Option<&Arc<Node>>) -> Receiver<()> {
     Chan::new(0).receiver()
 }
 
-/// A receiver that has fired. There is one for each lane, so that Ps do not share its lock.
+/// A receiver that has fired. There is one for each shard, so that Ps do not share its lock.
 pub(super) fn closed() -> &'static Receiver<()> {
-    static CLOSED: [OnceLock<Receiver<()>>; LANES] = [const { OnceLock::new() }; LANES];
-    CLOSED[lanes::current()].get_or_init(|| {
+    static CLOSED: [OnceLock<Receiver<()>>; SHARDS] = [const { OnceLock::new() }; SHARDS];
+    CLOSED[shards::current()].get_or_init(|| {
         let chan = Chan::new(0);
         uninterrupted(|| chan.close());
         chan.receiver()

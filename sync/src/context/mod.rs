@@ -33,8 +33,8 @@ mod after_func;
 mod cancel;
 mod done;
 mod error;
-mod lanes;
 mod node;
+mod shards;
 mod values;
 mod watch;
 
@@ -43,8 +43,8 @@ pub use cancel::{Cancel, CancelGuard};
 pub use error::Error;
 
 use error::Cause;
-use lanes::Lanes;
 use node::{Contention, Expiry, Node};
+use shards::Shards;
 use values::Values;
 use watch::Watch;
 
@@ -54,24 +54,24 @@ use watch::Watch;
 /// [`err`](Self::err) or receive from [`done`](Self::done) that observes it.
 #[derive(Default)]
 pub struct Context {
-    lineage: Lineage,
+    inherited: Inherited,
     /// Here and not in the node, because the receiver keeps the node alive.
     done: OnceLock<Receiver<()>>,
-    lanes: Lanes,
+    shards: Shards,
 }
 
 /// Cancellation and values are inherited separately, so neither is searched through the other.
 #[derive(Clone, Default)]
-struct Lineage {
+struct Inherited {
     /// The nearest context that can be cancelled.
     node: Option<Arc<Node>>,
     values: Values,
 }
 
-impl Lineage {
+impl Inherited {
     fn derive(&self, expiry: Option<Expiry>) -> (Self, Cancel, Contention) {
         let (node, contention) = Node::new(self.node.as_ref(), expiry);
-        let cancel = Cancel::adopt(Arc::clone(&node));
+        let cancel = Cancel::new(Arc::clone(&node));
         let (node, values) = (Some(node), self.values.clone());
         (Self { node, values }, cancel, contention)
     }
@@ -91,9 +91,9 @@ impl Context {
 
     const fn new(node: Option<Arc<Node>>, values: Values) -> Self {
         Self {
-            lineage: Lineage { node, values },
+            inherited: Inherited { node, values },
             done: OnceLock::new(),
-            lanes: Lanes::new(),
+            shards: Shards::new(),
         }
     }
 
@@ -149,9 +149,9 @@ impl Context {
     }
 
     fn derive(&self, expiry: Option<Expiry>) -> (Self, Cancel) {
-        let (child, cancel, contention) = self.lanes.pick(&self.lineage).derive(expiry);
+        let (child, cancel, contention) = self.shards.pick(&self.inherited).derive(expiry);
         if contention == Contention::Met {
-            self.lanes.open();
+            self.shards.enable();
         }
         (Self::new(child.node, child.values), cancel)
     }
@@ -177,18 +177,21 @@ impl Context {
     /// ```
     #[must_use]
     pub fn with_value<T: Any + Send + Sync>(&self, value: T) -> Self {
-        Self::new(self.lineage.node.clone(), self.lineage.values.with(value))
+        Self::new(
+            self.inherited.node.clone(),
+            self.inherited.values.with(value),
+        )
     }
 
     /// A child with the same values that is never cancelled and has no deadline. Never parks.
     #[must_use]
     pub fn without_cancel(&self) -> Self {
-        Self::new(None, self.lineage.values.clone())
+        Self::new(None, self.inherited.values.clone())
     }
 
     /// The nearest value of type `T` in this context or its ancestors. Never parks.
     pub fn value<T: Any>(&self) -> Option<&T> {
-        self.lineage.values.find()
+        self.inherited.values.find()
     }
 
     /// When this context will be cancelled at the latest, if it has a deadline. Never parks.
@@ -261,7 +264,7 @@ impl Context {
 
     #[inline]
     fn node(&self) -> Option<&Arc<Node>> {
-        self.lineage.node.as_ref()
+        self.inherited.node.as_ref()
     }
 }
 
@@ -271,7 +274,7 @@ impl RefUnwindSafe for Context {}
 
 impl Clone for Context {
     fn clone(&self) -> Self {
-        Self::new(self.lineage.node.clone(), self.lineage.values.clone())
+        Self::new(self.inherited.node.clone(), self.inherited.values.clone())
     }
 }
 

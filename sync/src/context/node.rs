@@ -22,7 +22,7 @@ use super::error::{Cause, Error};
 
 const LIVE: u8 = 0;
 /// Nothing can cancel the node any more.
-const IMMORTAL: u8 = 1;
+const UNCANCELABLE: u8 = 1;
 const CANCELED: u8 = 2;
 const DEADLINE_EXCEEDED: u8 = 3;
 
@@ -106,7 +106,7 @@ impl Node {
         parent: Option<&Arc<Self>>,
         expiry: Option<Expiry>,
     ) -> (Arc<Self>, Contention) {
-        let parent = parent.filter(|parent| !parent.is_immortal());
+        let parent = parent.filter(|parent| !parent.is_uncancelable());
         let inherited = parent.and_then(|parent| parent.deadline);
         let mut expiry = expiry.filter(|own| inherited.is_none_or(|end| own.deadline <= end));
         let node = Arc::new(Self {
@@ -123,7 +123,7 @@ impl Node {
                 timer: None,
             }),
         });
-        let contention = parent.map_or(Contention::None, |parent| parent.adopt(&node));
+        let contention = parent.map_or(Contention::None, |parent| parent.add_child(&node));
         match expiry {
             Some(expiry) if expiry.has_passed => node.ring(),
             Some(expiry) => node.start_timer(expiry.deadline),
@@ -132,7 +132,7 @@ impl Node {
         (node, contention)
     }
 
-    fn adopt(&self, child: &Arc<Self>) -> Contention {
+    fn add_child(&self, child: &Arc<Self>) -> Contention {
         let dependent = Dependent::Child(Arc::downgrade(child));
         let (mut state, contention) = match self.state.try_lock() {
             Some(state) => (state, Contention::None),
@@ -179,8 +179,8 @@ impl Node {
         self.status.load(Acquire) == LIVE
     }
 
-    fn is_immortal(&self) -> bool {
-        self.status.load(Acquire) == IMMORTAL
+    fn is_uncancelable(&self) -> bool {
+        self.status.load(Acquire) == UNCANCELABLE
     }
 
     fn lock_if_live(&self) -> Option<Guard<'_, State>> {
@@ -311,10 +311,10 @@ impl Node {
         if let Some(mut state) = self.lock_if_live() {
             state.cancellers -= 1;
             let mut pending = Vec::new();
-            self.become_immortal_if_due(state, &mut pending);
+            self.become_uncancelable_if_due(state, &mut pending);
             while let Some(node) = pending.pop() {
                 if let Some(state) = node.lock_if_live() {
-                    node.become_immortal_if_due(state, &mut pending);
+                    node.become_uncancelable_if_due(state, &mut pending);
                 }
             }
         }
@@ -322,11 +322,15 @@ impl Node {
 
     /// Called after each of the two conditions comes true, under the lock, so the later call sees
     /// both.
-    fn become_immortal_if_due(&self, mut state: Guard<'_, State>, pending: &mut Vec<Arc<Self>>) {
-        if state.cancellers != 0 || self.parent.as_ref().is_some_and(|p| !p.is_immortal()) {
+    fn become_uncancelable_if_due(
+        &self,
+        mut state: Guard<'_, State>,
+        pending: &mut Vec<Arc<Self>>,
+    ) {
+        if state.cancellers != 0 || self.parent.as_ref().is_some_and(|p| !p.is_uncancelable()) {
             return;
         }
-        self.status.store(IMMORTAL, Release);
+        self.status.store(UNCANCELABLE, Release);
         let dependents = mem::take(&mut state.dependents);
         drop(state);
         for (_, dependent) in dependents {

@@ -7,25 +7,25 @@ use gopark_runtime::plumbing::shim::{AtomicBool, Lock, Ordering};
 
 /// Which list of any pool a thread with no P tries first. Threads get them in turn.
 #[inline(never)]
-pub(super) fn thread_home() -> usize {
+pub(super) fn thread_index() -> usize {
     static NEXT: std::sync::atomic::AtomicUsize = std::sync::atomic::AtomicUsize::new(0);
-    thread_local!(static HOME: Cell<Option<usize>> = const { Cell::new(None) });
-    let home = (HOME.get()).unwrap_or_else(|| NEXT.fetch_add(1, Ordering::Relaxed));
-    HOME.set(Some(home));
-    home
+    thread_local!(static INDEX: Cell<Option<usize>> = const { Cell::new(None) });
+    let index = (INDEX.get()).unwrap_or_else(|| NEXT.fetch_add(1, Ordering::Relaxed));
+    INDEX.set(Some(index));
+    index
 }
 
 /// Any number of items, oldest first.
 pub(super) struct List<T> {
     /// Lets a search pass an empty list without locking it. Written under the lock.
-    stocked: AtomicBool,
+    has_items: AtomicBool,
     items: Lock<VecDeque<T>>,
 }
 
 impl<T> List<T> {
     pub(super) fn new() -> Self {
         List {
-            stocked: AtomicBool::new(false),
+            has_items: AtomicBool::new(false),
             items: Lock::new(VecDeque::new()),
         }
     }
@@ -34,7 +34,7 @@ impl<T> List<T> {
     pub(super) fn with<R>(&self, f: impl FnOnce(&mut VecDeque<T>) -> R) -> R {
         let mut items = self.items.lock();
         let result = f(&mut items);
-        self.stocked.store(!items.is_empty(), Ordering::Relaxed);
+        self.has_items.store(!items.is_empty(), Ordering::Relaxed);
         result
     }
 
@@ -49,7 +49,7 @@ impl<T> List<T> {
     }
 
     fn take(&self, pop: impl FnOnce(&mut VecDeque<T>) -> Option<T>) -> Option<T> {
-        if self.stocked.load(Ordering::Relaxed) {
+        if self.has_items.load(Ordering::Relaxed) {
             self.with(pop)
         } else {
             None

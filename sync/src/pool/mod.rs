@@ -1,17 +1,17 @@
 //! A cache of reusable items.
 
+mod factory;
+mod inner;
 mod list;
-mod maker;
 mod private;
-mod stock;
 
 use std::fmt;
 use std::ops::{Deref, DerefMut};
 use std::panic::Location;
 use std::sync::{Arc, OnceLock};
 
-use self::maker::Maker;
-use self::stock::Stock;
+use self::factory::Factory;
+use self::inner::Inner;
 
 /// A cache of items that are costly to make and can be used again: Go's `sync.Pool`.
 ///
@@ -48,8 +48,8 @@ use self::stock::Stock;
 /// ```
 pub struct Pool<T> {
     /// Made by the first `put`. Making it neither parks nor runs a user's code.
-    stock: OnceLock<Arc<Stock<T>>>,
-    maker: Maker<T>,
+    inner: OnceLock<Arc<Inner<T>>>,
+    factory: Factory<T>,
 }
 
 impl<T: Send + 'static> Pool<T> {
@@ -69,8 +69,8 @@ impl<T: Send + 'static> Pool<T> {
     /// ```
     pub const fn new(make: impl Fn() -> T + Send + Sync + 'static) -> Self {
         Pool {
-            stock: OnceLock::new(),
-            maker: Maker::new(make),
+            inner: OnceLock::new(),
+            factory: Factory::new(make),
         }
     }
 
@@ -80,7 +80,7 @@ impl<T: Send + 'static> Pool<T> {
     pub fn get(&self) -> T {
         match self.try_get() {
             Some(item) => item,
-            None => self.maker.make(),
+            None => self.factory.make(),
         }
     }
 
@@ -90,15 +90,15 @@ impl<T: Send + 'static> Pool<T> {
     #[inline]
     #[track_caller]
     pub fn try_get(&self) -> Option<T> {
-        self.stock.get()?.take(Location::caller())
+        self.inner.get()?.take(Location::caller())
     }
 
     /// Adds an item to the pool. Never parks.
     #[inline]
     #[track_caller]
     pub fn put(&self, item: T) {
-        let stock = self.stock.get_or_init(Stock::new);
-        stock.put(item, Location::caller());
+        let inner = self.inner.get_or_init(Inner::new);
+        inner.put(item, Location::caller());
     }
 
     /// Like [`get`](Self::get), but the item goes back when the guard is dropped, as with
@@ -121,9 +121,9 @@ impl<T: Send + 'static> Pool<T> {
 
 impl<T> Drop for Pool<T> {
     fn drop(&mut self) {
-        if let Some(stock) = self.stock.get() {
+        if let Some(inner) = self.inner.get() {
             // SAFETY: only calls that borrow the pool put and take items.
-            drop(unsafe { stock.drain() });
+            drop(unsafe { inner.drain() });
         }
     }
 }

@@ -1,13 +1,14 @@
 //! Room for one item for each P, which it reaches with no atomic read-modify-write.
 //!
-//! A slot's *owner* is the thread that holds the seat of that number. The only other visitor is a
-//! *gatherer*, once a second, so the gatherer pays for keeping the two apart:
+//! Every P in the process has its own slot number, and a slot's *owner* is the thread that holds
+//! that P. The only other access is a drain, once a second, so the drain pays for keeping the two
+//! apart:
 //!
-//! | Owner | Gatherer |
+//! | Owner | Drain |
 //! | --- | --- |
 //! | sets `busy` | raises `closers` |
 //! | light fence | heavy fence |
-//! | goes elsewhere if `closers` is raised | passes the slot over if it is `busy` |
+//! | goes elsewhere if `closers` is raised | skips the slot if it is `busy` |
 //!
 //! The fences let at least one see the other. Neither ever waits.
 
@@ -21,7 +22,7 @@ use gopark_runtime::plumbing::{AsymmetricFence, seat};
 
 /// Each later chunk is twice as long as the one before.
 const FIRST_CHUNK: usize = 8;
-/// Room for half a million seats. Any beyond them use the shared lists.
+/// Room for half a million slots. Any beyond them use the shared lists.
 const CHUNKS: usize = 16;
 
 struct Slot<T> {
@@ -42,7 +43,7 @@ pub(super) struct PrivateSlots<T> {
     chunks: [OnceLock<Chunk<T>>; CHUNKS],
 }
 
-/// Keeps owners from starting a visit to their slots.
+/// Keeps owners from starting to access their slots.
 pub(super) struct Closed<'a>(&'a AtomicUsize);
 
 impl Drop for Closed<'_> {
@@ -63,7 +64,7 @@ impl<T> PrivateSlots<T> {
     /// Gives the item back if the caller has no slot, or no room in it.
     #[inline]
     pub(super) fn put(&self, item: T) -> Result<(), T> {
-        let Some(slot) = self.begin_visit() else {
+        let Some(slot) = self.begin_access() else {
             return Err(item);
         };
         // SAFETY: the cell is ours until `busy` is cleared.
@@ -80,7 +81,7 @@ impl<T> PrivateSlots<T> {
 
     #[inline]
     pub(super) fn take(&self) -> Option<T> {
-        let slot = self.begin_visit()?;
+        let slot = self.begin_access()?;
         // SAFETY: the cell is ours until `busy` is cleared.
         let item = unsafe { (*slot.item.get()).take() };
         slot.busy.store(false, Ordering::Release);
@@ -89,11 +90,11 @@ impl<T> PrivateSlots<T> {
 
     /// Returns the caller's slot, marked busy. The caller must clear that before it parks.
     #[inline]
-    fn begin_visit(&self) -> Option<&Slot<T>> {
+    fn begin_access(&self) -> Option<&Slot<T>> {
         let slot = self.slot(seat()?)?;
         slot.busy.store(true, Ordering::Relaxed);
         self.fence.light();
-        // Acquires what the last gatherer did before it dropped its `Closed`.
+        // Acquires what the last drain did before its `Closed` was dropped.
         if self.closers.load(Ordering::Acquire) > 0 {
             slot.busy.store(false, Ordering::Release);
             return None;
@@ -102,16 +103,16 @@ impl<T> PrivateSlots<T> {
     }
 
     #[inline]
-    fn slot(&self, seat: usize) -> Option<&Slot<T>> {
-        match self.chunks[0].get().and_then(|first| first.get(seat)) {
+    fn slot(&self, index: usize) -> Option<&Slot<T>> {
+        match self.chunks[0].get().and_then(|first| first.get(index)) {
             Some(slot) => Some(slot),
-            None => self.find_or_make_slot(seat),
+            None => self.find_or_make_slot(index),
         }
     }
 
     #[inline(never)]
-    fn find_or_make_slot(&self, seat: usize) -> Option<&Slot<T>> {
-        let number = (seat / FIRST_CHUNK + 1).ilog2() as usize;
+    fn find_or_make_slot(&self, index: usize) -> Option<&Slot<T>> {
+        let number = (index / FIRST_CHUNK + 1).ilog2() as usize;
         let len = FIRST_CHUNK << number;
         let empty = |_| {
             CachePadded::new(Slot {
@@ -120,7 +121,7 @@ impl<T> PrivateSlots<T> {
             })
         };
         let chunk = (self.chunks.get(number)?).get_or_init(|| (0..len).map(empty).collect());
-        Some(&chunk[seat + FIRST_CHUNK - len])
+        Some(&chunk[index + FIRST_CHUNK - len])
     }
 
     /// `None` if the system refuses the fence. The items then stay with their owners.
@@ -130,22 +131,22 @@ impl<T> PrivateSlots<T> {
         self.fence.heavy().ok().map(|()| closed)
     }
 
-    /// Moves the items to `into`. Returns whether a slot was passed over for being in use.
+    /// Moves the items to `into`. Returns whether a slot was skipped for being in use.
     ///
     /// # Safety
-    /// Gatherers must take turns. The caller must hold a [`Closed`], unless no owner is left.
-    pub(super) unsafe fn gather(&self, into: &mut VecDeque<T>) -> bool {
-        let mut passed_over = false;
+    /// Calls must not overlap. The caller must hold a [`Closed`], unless no owner is left.
+    pub(super) unsafe fn drain(&self, into: &mut VecDeque<T>) -> bool {
+        let mut skipped = false;
         for slot in self.chunks.iter().filter_map(OnceLock::get).flatten() {
-            // Acquires the owner's last visit.
+            // Acquires the owner's last access.
             if slot.busy.load(Ordering::Acquire) {
-                passed_over = true;
+                skipped = true;
             } else {
-                // SAFETY: the owner is not visiting, and will find the slots closed if it tries.
+                // SAFETY: the owner is not in the slot, and will find it closed if it tries.
                 into.extend(unsafe { (*slot.item.get()).take() });
             }
         }
-        passed_over
+        skipped
     }
 }
 
@@ -157,28 +158,28 @@ mod tests {
     use super::*;
 
     #[test]
-    fn every_seat_has_a_slot_of_its_own() {
+    fn every_index_has_a_slot_of_its_own() {
         let slots = PrivateSlots::<u8>::new();
-        let address = |seat| ptr::from_ref(slots.slot(seat).unwrap());
+        let address = |index| ptr::from_ref(slots.slot(index).unwrap());
         assert_eq!(HashSet::<_>::from_iter((0..1000).map(address)).len(), 1000);
         assert!(slots.slot(FIRST_CHUNK << CHUNKS).is_none());
     }
 
     #[test]
-    fn a_gatherer_that_races_with_an_owner_neither_copies_nor_loses_an_item() {
+    fn a_drain_that_races_with_an_owner_neither_copies_nor_loses_an_item() {
         gopark_testkit::run(1, || {
             let (slots, done) = (PrivateSlots::<u64>::new(), AtomicBool::new(false));
-            let gather = || {
+            let drain = || {
                 let mut items = VecDeque::new();
                 let _closed = slots.close().unwrap();
                 // SAFETY: the slots are closed, and one thread at a time calls this.
-                unsafe { slots.gather(&mut items) };
+                unsafe { slots.drain(&mut items) };
                 items.into_iter().sum::<u64>()
             };
             let (mut put, mut taken) = (0, 0);
-            let gathered = thread::scope(|s| {
-                let gatherer = s.spawn(|| {
-                    let sum = (0..20_000).map(|_| gather()).sum::<u64>();
+            let drained = thread::scope(|s| {
+                let drainer = s.spawn(|| {
+                    let sum = (0..20_000).map(|_| drain()).sum::<u64>();
                     done.store(true, Ordering::Relaxed);
                     sum
                 });
@@ -186,9 +187,9 @@ mod tests {
                     put += slots.put(item).map_or(0, |()| item);
                     taken += slots.take().unwrap_or(0);
                 }
-                gatherer.join().unwrap()
+                drainer.join().unwrap()
             });
-            assert_eq!(put, taken + gathered + gather());
+            assert_eq!(put, taken + drained + drain());
         });
     }
 }

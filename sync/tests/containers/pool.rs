@@ -128,7 +128,7 @@ fn aged_items_are_dropped_where_they_may_park() {
 
 #[test]
 fn the_next_use_restarts_ageing_that_ended_with_its_runtime() {
-    static POOL: Pool<Token> = Pool::new(|| unreachable!("it is stocked"));
+    static POOL: Pool<Token> = Pool::new(|| unreachable!("it has items"));
     let census = Census::default();
     let items = [census.token(0), census.token(1)];
     on_virtual_clock(|| items.into_iter().for_each(|item| POOL.put(item)));
@@ -143,7 +143,7 @@ fn the_next_use_restarts_ageing_that_ended_with_its_runtime() {
 
 #[test]
 fn a_put_while_a_bubble_ends_does_not_stop_ageing_for_good() {
-    static POOL: Pool<Token> = Pool::new(|| unreachable!("it is stocked"));
+    static POOL: Pool<Token> = Pool::new(|| unreachable!("it has items"));
     let census = Census::default();
     let (first, second) = (census.token(0), census.token(1));
     on_virtual_clock(|| {
@@ -177,12 +177,12 @@ fn the_real_clock_ages_pools_of_plain_threads_and_of_idle_runtimes() {
 fn ageing_hides_no_deadlock() {
     let outcome = in_child(|| {
         runtime(2).run(|| {
-            // Dropping this item stocks the pool again, so ticks never end.
+            // Dropping this item refills the pool, so ticks never end.
             static POOL: Pool<OnDrop> = Pool::new(OnDrop::nothing);
-            fn restock() {
-                POOL.put(OnDrop::new(restock));
+            fn refill() {
+                POOL.put(OnDrop::new(refill));
             }
-            restock();
+            refill();
             Chan::<()>::new(0).recv();
         });
     });
@@ -223,8 +223,8 @@ fn use_heavily(pool: &Pool<(Token, Box<u32>)>, user: u32, pause: fn()) {
 fn no_item_is_shared_or_lost_among_runtimes_and_threads() {
     on_procs(|| {
         let census = Census::default();
-        let maker = census.clone();
-        let pool = std::sync::Arc::new(Pool::new(move || (maker.token(0), Box::new(0))));
+        let theirs = census.clone();
+        let pool = std::sync::Arc::new(Pool::new(move || (theirs.token(0), Box::new(0))));
         let (second, plain) = (pool.clone(), pool.clone());
         let others = [
             thread::spawn(move || {

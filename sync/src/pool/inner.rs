@@ -19,7 +19,7 @@ use gopark_runtime::plumbing::{
     Alarm, Scheduled, Site, Spawner, Trigger, nanotime, schedule, seat,
 };
 
-use super::list::{List, thread_home};
+use super::list::{List, thread_index};
 use super::private::PrivateSlots;
 
 /// The documentation of `Pool` states this.
@@ -31,20 +31,20 @@ static LISTS: LazyLock<usize> = LazyLock::new(|| {
     (2 * cores).next_power_of_two()
 });
 
-pub(super) struct Stock<T> {
+pub(super) struct Inner<T> {
     private: PrivateSlots<T>,
     shared: Box<[CachePadded<List<T>>]>,
     /// Whether a tick is scheduled.
     armed: AtomicBool,
-    /// Its lock is held while items are gathered, and taken before any other list's.
+    /// Its lock is held while the others are drained, and taken before any other list's.
     victims: CachePadded<List<T>>,
     next_tick: Lock<Option<Scheduled>>,
 }
 
-impl<T> Stock<T> {
+impl<T> Inner<T> {
     #[cold]
     pub(super) fn new() -> Arc<Self> {
-        Arc::new(Stock {
+        Arc::new(Inner {
             private: PrivateSlots::new(),
             shared: (0..*LISTS).map(|_| CachePadded::new(List::new())).collect(),
             armed: AtomicBool::new(false),
@@ -59,9 +59,9 @@ impl<T> Stock<T> {
     /// Every `put` and `take` must have returned.
     pub(super) unsafe fn drain(&self) -> VecDeque<T> {
         self.victims.with(|victims| {
-            self.gather_shared(victims);
+            self.drain_shared(victims);
             // SAFETY: no owner is left, and the victims' lock keeps a tick out.
-            unsafe { self.private.gather(victims) };
+            unsafe { self.private.drain(victims) };
             mem::take(victims)
         })
     }
@@ -72,14 +72,14 @@ impl<T> Stock<T> {
         let closed = self.private.close();
         self.victims.with(|victims| {
             let expired = mem::take(victims);
-            self.gather_shared(victims);
-            // SAFETY: the slots are closed, and the victims' lock keeps other gatherers out.
-            let passed_over = closed.is_some() && unsafe { self.private.gather(victims) };
-            (expired, passed_over || !victims.is_empty())
+            self.drain_shared(victims);
+            // SAFETY: the slots are closed, and the victims' lock keeps other drains out.
+            let skipped = closed.is_some() && unsafe { self.private.drain(victims) };
+            (expired, skipped || !victims.is_empty())
         })
     }
 
-    fn gather_shared(&self, into: &mut VecDeque<T>) {
+    fn drain_shared(&self, into: &mut VecDeque<T>) {
         for list in &self.shared {
             into.extend(list.with(mem::take));
         }
@@ -91,21 +91,21 @@ impl<T> Stock<T> {
 
     #[inline(never)]
     fn take_shared(&self) -> Option<T> {
-        let home = seat().unwrap_or_else(thread_home);
-        let mut others = (1..self.shared.len()).map(|step| self.list(home.wrapping_add(step)));
-        (self.list(home).take_newest())
+        let local = seat().unwrap_or_else(thread_index);
+        let mut others = (1..self.shared.len()).map(|step| self.list(local.wrapping_add(step)));
+        (self.list(local).take_newest())
             .or_else(|| others.find_map(List::take_oldest))
             .or_else(|| self.victims.take_newest())
     }
 
     #[inline(never)]
     fn put_shared(&self, item: T) {
-        let home = seat().unwrap_or_else(thread_home);
-        self.list(home).with(|items| items.push_back(item));
+        let local = seat().unwrap_or_else(thread_index);
+        self.list(local).with(|items| items.push_back(item));
     }
 }
 
-impl<T: Send + 'static> Stock<T> {
+impl<T: Send + 'static> Inner<T> {
     #[inline]
     pub(super) fn take(self: &Arc<Self>, site: Site) -> Option<T> {
         let item = match self.private.take() {
@@ -137,10 +137,10 @@ impl<T: Send + 'static> Stock<T> {
             return;
         }
         let tick = Arc::new(Tick {
-            stock: Arc::downgrade(self),
+            pool: Arc::downgrade(self),
             spawner: spawner(),
             site,
-            rang: AtomicBool::new(false),
+            fired: AtomicBool::new(false),
         });
         let when = nanotime().after(AGEING_PERIOD);
         // Scheduling under the lock keeps this from overwriting the handle of a later tick.
@@ -152,22 +152,22 @@ impl<T: Send + 'static> Stock<T> {
 
 /// One ageing tick, on the runtime of the caller that found none scheduled.
 struct Tick<T> {
-    stock: Weak<Stock<T>>,
+    pool: Weak<Inner<T>>,
     spawner: Spawner,
     site: Site,
-    rang: AtomicBool,
+    fired: AtomicBool,
 }
 
 impl<T: Send + 'static> Alarm for Tick<T> {
     fn ring(&self) {
-        self.rang.store(true, Ordering::Relaxed);
-        let Some(stock) = self.stock.upgrade() else {
+        self.fired.store(true, Ordering::Relaxed);
+        let Some(pool) = self.pool.upgrade() else {
             return;
         };
-        stock.armed.store(false, Ordering::SeqCst);
-        let (expired, items_remain) = stock.age();
+        pool.armed.store(false, Ordering::SeqCst);
+        let (expired, items_remain) = pool.age();
         if items_remain {
-            stock.arm(|| self.spawner.clone(), self.site);
+            pool.arm(|| self.spawner.clone(), self.site);
         }
         if mem::needs_drop::<T>() && !expired.is_empty() {
             // A user's `Drop` may park or panic, which a scheduler thread cannot.
@@ -179,10 +179,10 @@ impl<T: Send + 'static> Alarm for Tick<T> {
 impl<T> Drop for Tick<T> {
     /// A tick that goes down with its runtime leaves the next user to schedule another.
     fn drop(&mut self) {
-        if !self.rang.load(Ordering::Relaxed)
-            && let Some(stock) = self.stock.upgrade()
+        if !self.fired.load(Ordering::Relaxed)
+            && let Some(pool) = self.pool.upgrade()
         {
-            stock.armed.store(false, Ordering::SeqCst);
+            pool.armed.store(false, Ordering::SeqCst);
         }
     }
 }

@@ -9,18 +9,18 @@ use std::mem::MaybeUninit;
 #[repr(C, align(16))]
 struct Storage(MaybeUninit<[u8; 64]>);
 
-pub(super) struct Maker<T> {
+pub(super) struct Factory<T> {
     /// Holds an `F`. It is a cell because an `F` may have cells of its own.
     closure: UnsafeCell<Storage>,
     call: unsafe fn(*const Storage) -> T,
     destroy: unsafe fn(*mut Storage),
 }
 
-// SAFETY: `new` accepts only closures that are `Sync`, and a shared `Maker` only calls its closure
-// through a shared reference. (It is `Send` by its fields, and `new` demands that too.)
-unsafe impl<T> Sync for Maker<T> {}
+// SAFETY: `new` accepts only closures that are `Sync`, and a shared `Factory` only calls its
+// closure through a shared reference. (It is `Send` by its fields, and `new` demands that too.)
+unsafe impl<T> Sync for Factory<T> {}
 
-impl<T> Maker<T> {
+impl<T> Factory<T> {
     pub(super) const fn new<F: Fn() -> T + Send + Sync + 'static>(make: F) -> Self {
         const {
             assert!(
@@ -32,9 +32,9 @@ impl<T> Maker<T> {
         let mut storage = Storage(MaybeUninit::uninit());
         // SAFETY: the storage is large enough and aligned for an `F`, as just asserted.
         unsafe { (&raw mut storage).cast::<F>().write(make) };
-        Maker {
+        Factory {
             closure: UnsafeCell::new(storage),
-            // SAFETY: called only on this maker's storage, which holds an `F` until it is dropped.
+            // SAFETY: called only on this factory's storage, which holds an `F` until its drop.
             call: |storage| unsafe { (*storage.cast::<F>())() },
             // SAFETY: as for `call`, and it is called once.
             destroy: |storage| unsafe { storage.cast::<F>().drop_in_place() },
@@ -47,7 +47,7 @@ impl<T> Maker<T> {
     }
 }
 
-impl<T> Drop for Maker<T> {
+impl<T> Drop for Factory<T> {
     fn drop(&mut self) {
         // SAFETY: `destroy` was made for the closure in this storage, which is not used again.
         unsafe { (self.destroy)(self.closure.get()) }
