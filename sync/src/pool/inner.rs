@@ -68,13 +68,12 @@ impl<T> Inner<T> {
 
     /// Makes victims of all items. Returns the earlier victims, and whether any item is left.
     fn age(&self) -> (VecDeque<T>, bool) {
-        // Before the lock is taken, since this can be slow.
-        let closed = self.private.close();
+        let _closed = self.private.close();
         self.victims.with(|victims| {
             let expired = mem::take(victims);
             self.drain_shared(victims);
             // SAFETY: the slots are closed, and the victims' lock keeps other drains out.
-            let skipped = closed.is_some() && unsafe { self.private.drain(victims) };
+            let skipped = unsafe { self.private.drain(victims) };
             (expired, skipped || !victims.is_empty())
         })
     }

@@ -1,24 +1,25 @@
 //! Room for one item for each P, which it reaches with no atomic read-modify-write.
 //!
 //! Every P in the process has its own slot number, and a slot's *owner* is the thread that holds
-//! that P. The only other access is a drain, once a second, so the drain pays for keeping the two
-//! apart:
+//! that P. The only other access is a drain, once a second. The two keep apart like this:
 //!
 //! | Owner | Drain |
 //! | --- | --- |
 //! | sets `busy` | raises `closers` |
-//! | light fence | heavy fence |
+//! | fence | fence |
 //! | goes elsewhere if `closers` is raised | skips the slot if it is `busy` |
 //!
 //! The fences let at least one see the other. Neither ever waits.
+//!
+//! A lock or an atomic exchange on each slot would be simpler, but loses the pool's lead over Go's.
 
 use std::cell::UnsafeCell;
 use std::collections::VecDeque;
 use std::sync::OnceLock;
 
 use crossbeam_utils::CachePadded;
-use gopark_runtime::plumbing::shim::{AtomicBool, AtomicUsize, Ordering};
-use gopark_runtime::plumbing::{AsymmetricFence, seat};
+use gopark_runtime::plumbing::seat;
+use gopark_runtime::plumbing::shim::{AtomicBool, AtomicUsize, Ordering, fence};
 
 /// Each later chunk is twice as long as the one before.
 const FIRST_CHUNK: usize = 8;
@@ -39,7 +40,6 @@ type Chunk<T> = Box<[CachePadded<Slot<T>>]>;
 pub(super) struct PrivateSlots<T> {
     /// How many [`Closed`] there are.
     closers: AtomicUsize,
-    fence: AsymmetricFence,
     chunks: [OnceLock<Chunk<T>>; CHUNKS],
 }
 
@@ -56,7 +56,6 @@ impl<T> PrivateSlots<T> {
     pub(super) fn new() -> Self {
         PrivateSlots {
             closers: AtomicUsize::new(0),
-            fence: AsymmetricFence::detect(),
             chunks: [const { OnceLock::new() }; CHUNKS],
         }
     }
@@ -93,7 +92,7 @@ impl<T> PrivateSlots<T> {
     fn begin_access(&self) -> Option<&Slot<T>> {
         let slot = self.slot(seat()?)?;
         slot.busy.store(true, Ordering::Relaxed);
-        self.fence.light();
+        fence(Ordering::SeqCst);
         // Acquires what the last drain did before its `Closed` was dropped.
         if self.closers.load(Ordering::Acquire) > 0 {
             slot.busy.store(false, Ordering::Release);
@@ -124,11 +123,10 @@ impl<T> PrivateSlots<T> {
         Some(&chunk[index + FIRST_CHUNK - len])
     }
 
-    /// `None` if the system refuses the fence. The items then stay with their owners.
-    pub(super) fn close(&self) -> Option<Closed<'_>> {
+    pub(super) fn close(&self) -> Closed<'_> {
         self.closers.fetch_add(1, Ordering::Relaxed);
-        let closed = Closed(&self.closers);
-        self.fence.heavy().ok().map(|()| closed)
+        fence(Ordering::SeqCst);
+        Closed(&self.closers)
     }
 
     /// Moves the items to `into`. Returns whether a slot was skipped for being in use.
@@ -171,7 +169,7 @@ mod tests {
             let (slots, done) = (PrivateSlots::<u64>::new(), AtomicBool::new(false));
             let drain = || {
                 let mut items = VecDeque::new();
-                let _closed = slots.close().unwrap();
+                let _closed = slots.close();
                 // SAFETY: the slots are closed, and one thread at a time calls this.
                 unsafe { slots.drain(&mut items) };
                 items.into_iter().sum::<u64>()
