@@ -4,10 +4,9 @@
 pub use gopark_trace::{Site, WaitReason};
 
 pub use crate::ground::clock::Nanos;
-pub use crate::ground::sys::fence::AsymmetricFence;
 pub use crate::sched::timers::{Alarm, Scheduled, Trigger, schedule};
 pub use crate::sched::{
-    Caller, Wakeup, caller, can_spin, checkpoint, nanotime, park, proc_index, random, seat,
+    Caller, Wakeup, caller, can_spin, checkpoint, nanotime, park, proc_index, proc_key, random,
     switch_point, uninterrupted,
 };
 pub use crate::services::chan::select::{Case, Mode, select};

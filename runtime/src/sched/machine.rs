@@ -30,8 +30,8 @@ pub(crate) struct Machine {
     proc: RefCell<Option<Box<Proc>>>,
     /// The P that it holds, or last held.
     proc_id: Cell<ProcId>,
-    /// The seat of `proc`.
-    pub(super) seat: Cell<Option<usize>>,
+    /// The key of `proc`.
+    pub(super) proc_key: Cell<Option<usize>>,
     pub(super) spinning: Cell<bool>,
     /// It gave its P away in `blocking`.
     detached: Cell<bool>,
@@ -91,7 +91,7 @@ impl Machine {
             current: Cell::new(None),
             proc: RefCell::new(None),
             proc_id: Cell::new(ProcId::FIRST),
-            seat: Cell::new(None),
+            proc_key: Cell::new(None),
             spinning: Cell::new(false),
             detached: Cell::new(false),
             must_notify: Cell::new(false),
@@ -168,12 +168,12 @@ impl Machine {
     }
 
     fn hold(&self, proc: Box<Proc>) {
-        self.seat.set(Some(proc.seat.number()));
+        self.proc_key.set(Some(proc.key.number()));
         self.proc.replace(Some(proc));
     }
 
     pub(crate) fn uninstall(&self) -> Option<Box<Proc>> {
-        self.seat.set(None);
+        self.proc_key.set(None);
         self.proc.take()
     }
 

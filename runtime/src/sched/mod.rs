@@ -16,8 +16,8 @@ mod overflow;
 mod park;
 pub(crate) mod preempt;
 pub(crate) mod proc;
+mod proc_key;
 mod search;
-mod seat;
 mod threads;
 pub(crate) mod timers;
 pub(crate) mod worker;
@@ -49,7 +49,7 @@ pub use park::{Wakeup, park};
 pub(crate) use park::{parked_threads, yield_with};
 pub use preempt::{checkpoint, switch_point, uninterrupted};
 pub(crate) use proc::GlobalQueue;
-pub use seat::seat;
+pub use proc_key::proc_key;
 pub use timers::nanotime;
 
 /// The state of one runtime that all its threads share.

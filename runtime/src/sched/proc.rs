@@ -20,7 +20,7 @@ use super::Scheduler;
 use super::goroutine::arena::FreeList;
 use super::goroutine::{Goroutine, Runnable};
 use super::preempt::Flags;
-use super::seat::Seat;
+use super::proc_key::ProcKey;
 use super::timers::heap::TimerHeap;
 use crate::ground::clock::Nanos;
 use crate::ground::shim::deque::{Injector, Steal, Stealer, Worker};
@@ -128,7 +128,7 @@ impl ProcView {
 
 pub(crate) struct Proc {
     pub(crate) id: ProcId,
-    pub(super) seat: Seat,
+    pub(super) key: ProcKey,
     pub(crate) view: Arc<ProcView>,
     queue: Worker<Runnable>,
     /// No less than the queue's length, so that a push need not read what thieves write.
@@ -148,7 +148,7 @@ impl Proc {
         let queue = Worker::new_fifo();
         Box::new(Self {
             id,
-            seat: Seat::take(),
+            key: ProcKey::take(),
             view: Arc::new(ProcView {
                 stealer: queue.stealer(),
                 flags: Flags::default(),

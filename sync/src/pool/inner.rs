@@ -16,7 +16,7 @@ use std::{mem, thread};
 use crossbeam_utils::CachePadded;
 use gopark_runtime::plumbing::shim::{AtomicBool, Lock, Ordering};
 use gopark_runtime::plumbing::{
-    Alarm, Scheduled, Site, Spawner, Trigger, nanotime, schedule, seat,
+    Alarm, Scheduled, Site, Spawner, Trigger, nanotime, proc_key, schedule,
 };
 
 use super::list::{List, thread_index};
@@ -90,7 +90,7 @@ impl<T> Inner<T> {
 
     #[inline(never)]
     fn take_shared(&self) -> Option<T> {
-        let local = seat().unwrap_or_else(thread_index);
+        let local = proc_key().unwrap_or_else(thread_index);
         let mut others = (1..self.shared.len()).map(|step| self.list(local.wrapping_add(step)));
         (self.list(local).take_newest())
             .or_else(|| others.find_map(List::take_oldest))
@@ -99,7 +99,7 @@ impl<T> Inner<T> {
 
     #[inline(never)]
     fn put_shared(&self, item: T) {
-        let local = seat().unwrap_or_else(thread_index);
+        let local = proc_key().unwrap_or_else(thread_index);
         self.list(local).with(|items| items.push_back(item));
     }
 }

@@ -18,7 +18,7 @@ use std::collections::VecDeque;
 use std::sync::OnceLock;
 
 use crossbeam_utils::CachePadded;
-use gopark_runtime::plumbing::seat;
+use gopark_runtime::plumbing::proc_key;
 use gopark_runtime::plumbing::shim::{AtomicBool, AtomicUsize, Ordering, fence};
 
 /// Each later chunk is twice as long as the one before.
@@ -90,7 +90,7 @@ impl<T> PrivateSlots<T> {
     /// Returns the caller's slot, marked busy. The caller must clear that before it parks.
     #[inline]
     fn begin_access(&self) -> Option<&Slot<T>> {
-        let slot = self.slot(seat()?)?;
+        let slot = self.slot(proc_key()?)?;
         slot.busy.store(true, Ordering::Relaxed);
         fence(Ordering::SeqCst);
         // Acquires what the last drain did before its `Closed` was dropped.

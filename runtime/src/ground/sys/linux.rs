@@ -140,30 +140,3 @@ fn timespec(duration: Duration) -> libc::timespec {
         tv_nsec: duration.subsec_nanos() as _,
     }
 }
-
-/// Since Linux 4.14.
-const MEMBARRIER_QUERY: libc::c_int = 0;
-const MEMBARRIER_PRIVATE_EXPEDITED: libc::c_int = 1 << 3;
-const MEMBARRIER_REGISTER_PRIVATE_EXPEDITED: libc::c_int = 1 << 4;
-
-fn membarrier(command: libc::c_int) -> io::Result<libc::c_int> {
-    // SAFETY: the call takes no pointer and changes no memory.
-    let result = unsafe { libc::syscall(libc::SYS_membarrier, command, 0, 0) } as libc::c_int;
-    check(result).map(|()| result)
-}
-
-pub(super) fn can_fence_all_threads() -> bool {
-    static CAN: LazyLock<bool> = LazyLock::new(|| {
-        membarrier(MEMBARRIER_QUERY).is_ok_and(|offer| offer & MEMBARRIER_PRIVATE_EXPEDITED != 0)
-    });
-    *CAN
-}
-
-/// Registers the process only when it must, since that takes milliseconds.
-pub(super) fn fence_all_threads() -> io::Result<()> {
-    if membarrier(MEMBARRIER_PRIVATE_EXPEDITED).is_err() {
-        membarrier(MEMBARRIER_REGISTER_PRIVATE_EXPEDITED)?;
-        membarrier(MEMBARRIER_PRIVATE_EXPEDITED)?;
-    }
-    Ok(())
-}

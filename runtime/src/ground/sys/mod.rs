@@ -7,7 +7,6 @@
 compile_error!("gopark runs on Unix systems only");
 
 pub(crate) mod fault;
-pub(crate) mod fence;
 pub(crate) mod memory;
 pub(crate) mod quit;
 

@@ -48,11 +48,3 @@ pub(crate) fn poll(fds: &mut [libc::pollfd], timeout: Option<Duration>) {
     // SAFETY: `fds` is valid for the call.
     unsafe { libc::poll(fds.as_mut_ptr(), fds.len() as libc::nfds_t, timeout) };
 }
-
-pub(super) fn can_fence_all_threads() -> bool {
-    false
-}
-
-pub(super) fn fence_all_threads() -> io::Result<()> {
-    Err(io::ErrorKind::Unsupported.into())
-}

@@ -5,30 +5,30 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use super::machine;
 
-struct Seats {
+struct Keys {
     issued: usize,
     returned: BTreeSet<usize>,
 }
 
 /// Not a shim lock: it outlives every run of a model, and is no part of any protocol.
-fn seats() -> MutexGuard<'static, Seats> {
-    static SEATS: Mutex<Seats> = Mutex::new(Seats {
+fn keys() -> MutexGuard<'static, Keys> {
+    static KEYS: Mutex<Keys> = Mutex::new(Keys {
         issued: 0,
         returned: BTreeSet::new(),
     });
-    SEATS.lock().unwrap_or_else(PoisonError::into_inner)
+    KEYS.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// A number that no other `Seat` has until this one is dropped.
-pub(super) struct Seat(usize);
+/// A number that no other `ProcKey` has until this one is dropped.
+pub(super) struct ProcKey(usize);
 
-impl Seat {
-    /// Takes the smallest free number, so that tables by seat stay small.
+impl ProcKey {
+    /// Takes the smallest free number, so that tables by key stay small.
     pub(super) fn take() -> Self {
-        let mut seats = seats();
-        Self(seats.returned.pop_first().unwrap_or_else(|| {
-            seats.issued += 1;
-            seats.issued - 1
+        let mut keys = keys();
+        Self(keys.returned.pop_first().unwrap_or_else(|| {
+            keys.issued += 1;
+            keys.issued - 1
         }))
     }
 
@@ -37,15 +37,15 @@ impl Seat {
     }
 }
 
-impl Drop for Seat {
+impl Drop for ProcKey {
     fn drop(&mut self) {
-        seats().returned.insert(self.0);
+        keys().returned.insert(self.0);
     }
 }
 
 /// A small number that is the calling thread's alone until it next parks, yields or calls
 /// `blocking`. All that its earlier holders did happens before. `None` if the thread holds no P.
 #[inline]
-pub fn seat() -> Option<usize> {
-    machine::with(|machine| machine?.seat.get())
+pub fn proc_key() -> Option<usize> {
+    machine::with(|machine| machine?.proc_key.get())
 }
