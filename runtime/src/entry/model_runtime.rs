@@ -74,7 +74,7 @@ impl Drop for ModelRuntime {
         settle();
         let counts = scheduler.idle.counts();
         let procs = scheduler.idle.try_stop(counts.activations);
-        let procs = procs.unwrap_or_else(|| panic!("a P or a thread is lost: {census:?}"));
+        let procs = procs.unwrap_or_else(|| panic!("a P or a thread is lost: {counts:?}"));
         scheduler.threads.join();
         for mut proc in procs {
             proc.flush_caches(scheduler);
