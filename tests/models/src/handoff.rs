@@ -7,7 +7,7 @@ use std::time::Duration;
 use gopark_runtime::plumbing::model::{
     ModelRuntime, check, pass_time, set_up, settle, stall, wind_down,
 };
-use gopark_runtime::plumbing::{Alarm, Nanos, Trigger, checkpoint, nanotime, schedule};
+use gopark_runtime::plumbing::{Alarm, Trigger, checkpoint, nanotime, schedule};
 use gopark_runtime::time::sleep;
 use gopark_runtime::{blocking, spawn, yield_now};
 

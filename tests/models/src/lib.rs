@@ -7,14 +7,20 @@
 //! `Plain` value are not ordered.
 #![cfg(all(test, gopark_loom))]
 
+mod channel;
+mod context;
 mod handoff;
 mod join;
+mod map;
 mod mutex;
 mod notify_list;
 mod park;
+mod poller;
+mod pool;
 mod rw_mutex;
 mod select;
 mod semaphore;
+mod shutdown;
 mod support;
 mod timers;
 mod wait_group;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use gopark_runtime::plumbing::model::{ModelRuntime, check, pass_time, set_up, settle, stall};
-use gopark_runtime::plumbing::{Alarm, Nanos, Trigger, nanotime, schedule};
+use gopark_runtime::plumbing::{Alarm, Trigger, nanotime, schedule};
 use gopark_runtime::time::sleep;
 
 use crate::support::{Tally, bounds, warm_runtime, with};
