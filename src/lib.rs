@@ -42,8 +42,8 @@ pub use gopark_runtime::{
     Backtrace, Chan, Dump, Frame, GoroutineInfo, GoroutineState, Handle, JoinHandle, OnPanic,
     OsThreadLock, Receiver, Runtime, RuntimeBuilder, Scope, ScopedJoinHandle, Select, Sender,
     SpawnError, Stats, TraceSummary, TryRecvError, TrySendError, WaitReason, block_on, blocking,
-    defer, go, goroutine_local, lock_os_thread, num_goroutines, num_procs, scope, select, spawn,
-    yield_now,
+    defer, go, goroutine_local, lock_os_thread, num_goroutines, num_procs, run, scope, select,
+    spawn, yield_now,
 };
 
 #[doc(inline)]

@@ -10,7 +10,7 @@ pub mod plumbing;
 mod sched;
 mod services;
 
-pub use entry::{Handle, Runtime, RuntimeBuilder};
+pub use entry::{Handle, Runtime, RuntimeBuilder, run};
 pub use gopark_trace::{TraceSummary, WaitReason};
 pub use ground::config::OnPanic;
 pub use services::block_on::block_on;

@@ -16,6 +16,7 @@ use crate::services::monitor::Monitor;
 use crate::services::{spans, spawn};
 
 const MAX_PROCS: usize = 1024;
+const DEFAULT_MAX_THREADS: usize = 10_000;
 const DEFAULT_TRACE_LIMIT: usize = 2_000_000;
 
 /// Settings for a [`Runtime`]. No method parks.
@@ -47,7 +48,7 @@ impl Default for RuntimeBuilder {
         Self {
             procs: None,
             stack_size: StackSize::DEFAULT.bytes(),
-            max_threads: 10_000,
+            max_threads: DEFAULT_MAX_THREADS,
             max_computing_threads: 64,
             time_slice: Some(DEFAULT_TIME_SLICE),
             on_panic: OnPanic::default(),
@@ -73,7 +74,11 @@ impl RuntimeBuilder {
     }
 
     /// The most worker threads, at least `procs`. The default is 10,000. At the limit, a goroutine
-    /// that blocks its thread keeps its P. Threads that wait for a locked goroutine do not count.
+    /// that blocks its thread keeps its P.
+    ///
+    /// Threads that are [locked](crate::lock_os_thread) are counted apart: there may be this many
+    /// of those too, or 10,000 if that is more. With [`build_threaded`](Self::build_threaded) it
+    /// is the most goroutines that have started and not ended.
     pub fn max_threads(mut self, threads: usize) -> Self {
         self.max_threads = threads;
         self
@@ -124,10 +129,44 @@ impl RuntimeBuilder {
     /// the message names. The system's error if it refuses a thread or a descriptor, or the file
     /// that `GOPARK_TRACE` names.
     pub unsafe fn build(self) -> io::Result<Runtime> {
+        // SAFETY: by the caller's promise.
+        unsafe { Self::start(self.check()?) }
+    }
+
+    /// Starts a runtime in which each goroutine has a thread to itself for its whole life, and
+    /// which therefore asks for no promise.
+    ///
+    /// Everything else is the same, only slower: a park costs some tens of microseconds. A
+    /// goroutine that can get no thread, from the system or within
+    /// [`max_threads`](Self::max_threads), fails like one that panicked. `GOPARK_THREADED=1` makes
+    /// any runtime a threaded one.
+    ///
+    /// ```
+    /// use std::io::Write;
+    ///
+    /// gopark::Runtime::builder().build_threaded()?.run(|| {
+    ///     let mut out = std::io::stdout().lock();
+    ///     gopark::go!(|| ()).join().unwrap();
+    ///     writeln!(out, "still on the thread that took the lock")
+    /// })
+    /// # ?; Ok::<(), std::io::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// As for [`build`](Self::build).
+    pub fn build_threaded(self) -> io::Result<Runtime> {
+        let mut config = self.check()?;
+        (config.is_threaded, config.max_locked_threads) = (true, config.max_threads);
+        // SAFETY: no goroutine will change threads, or share one.
+        unsafe { Self::start(config) }
+    }
+
+    /// # Safety
+    /// The promise of [`Runtime::new`], unless the runtime is threaded.
+    unsafe fn start(config: Config) -> io::Result<Runtime> {
         let explain = |what: &'static str| {
             move |error: io::Error| io::Error::new(error.kind(), format!("cannot {what}: {error}"))
         };
-        let config = self.check()?;
         let poller = Poller::new(config.procs).map_err(explain("open the runtime's poller"))?;
         let scheduler = Scheduler::new(config, poller, spans::new_observer)?;
         spawn::name_goroutines_in_aborts();
@@ -206,11 +245,18 @@ impl RuntimeBuilder {
             "a whole number of milliseconds",
             |text| text.parse().ok().map(Duration::from_millis),
         )?;
+        let is_threaded = variable("GOPARK_THREADED", "`1` or `0`", |text| match text {
+            "1" => Some(true),
+            "0" => Some(false),
+            _ => None,
+        })?;
         Ok(Config {
             procs,
             stack_size,
             guards: guards.unwrap_or_else(GuardKind::best),
             max_threads: self.max_threads,
+            max_locked_threads: self.max_threads.max(DEFAULT_MAX_THREADS),
+            is_threaded: is_threaded.unwrap_or(false),
             max_computing_threads: self.max_computing_threads,
             time_slice: self.time_slice,
             on_panic: self.on_panic,

@@ -9,4 +9,4 @@ pub(crate) mod synctest;
 
 pub use builder::RuntimeBuilder;
 pub use handle::Handle;
-pub use runtime::Runtime;
+pub use runtime::{Runtime, run};

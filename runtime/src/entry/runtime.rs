@@ -124,3 +124,30 @@ impl fmt::Debug for Runtime {
             .finish_non_exhaustive()
     }
 }
+
+/// Runs `f` as the main goroutine of a new runtime with the default settings, and then drops that.
+/// Blocks this thread meanwhile.
+///
+/// ```
+/// // SAFETY: no goroutine holds a thread-bound value across a call that may park.
+/// let sum = unsafe { gopark::run(|| gopark::go!(|| 1 + 1).join().unwrap()) };
+/// assert_eq!(sum, 2);
+/// ```
+///
+/// # Safety
+/// The promise of [`Runtime::new`].
+///
+/// # Panics
+/// With the message of any error that [`Runtime::new`] would return, and as [`Runtime::run`] does.
+#[track_caller]
+pub unsafe fn run<F, T>(f: F) -> T
+where
+    F: FnOnce() -> T + Send + 'static,
+    T: Send + 'static,
+{
+    // SAFETY: the caller makes the same promise.
+    match unsafe { Runtime::new() } {
+        Ok(runtime) => runtime.run(f),
+        Err(error) => panic!("gopark cannot start: {error}"),
+    }
+}

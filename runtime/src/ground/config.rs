@@ -26,6 +26,10 @@ pub(crate) struct Config {
     pub(crate) stack_size: StackSize,
     pub(crate) guards: GuardKind,
     pub(crate) max_threads: usize,
+    /// How many goroutines may have a thread to themselves.
+    pub(crate) max_locked_threads: usize,
+    /// Every goroutine has one.
+    pub(crate) is_threaded: bool,
     pub(crate) max_computing_threads: usize,
     pub(crate) time_slice: Option<Duration>,
     pub(crate) on_panic: OnPanic,

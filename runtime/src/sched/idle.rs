@@ -154,6 +154,21 @@ impl Idle {
         None
     }
 
+    /// Takes one thread off the list of sleepers, if it is there, and counts it as spinning. The
+    /// caller must send it a P: this one, if any was idle.
+    pub(super) fn take_sleeper(&self, thread: &Arc<Mailbox>) -> Option<Option<Box<Proc>>> {
+        let is_it = |sleeper: &Arc<Mailbox>| Arc::ptr_eq(sleeper, thread);
+        let mut state = self.state.lock();
+        if state.driver.as_ref().is_some_and(is_it) {
+            self.pop_driver(&mut state);
+        } else {
+            let index = state.sleepers.iter().rposition(is_it)?;
+            state.sleepers.remove(index);
+        }
+        self.spinning.fetch_add(1, SeqCst);
+        Some(self.pop_proc(&mut state))
+    }
+
     /// More spinners than half the working Ps would only get in each other's way.
     pub(super) fn try_start_spinning(&self) -> bool {
         let spinning = self.spinning.load(Relaxed);

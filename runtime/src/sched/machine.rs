@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use gopark_trace::{Clock, EventKind, ProcId, Queue, Site, Stall, YieldCause};
 
-use super::goroutine::{Goroutine, Runnable};
+use super::goroutine::{Goroutine, Home, Runnable};
 use super::hook::{self, Observer};
 use super::idle::Holding;
 use super::mailbox::Mailbox;
@@ -38,9 +38,14 @@ pub(crate) struct Machine {
     /// The scheduler queued goroutines, and has yet to ask for help with them.
     pub(super) must_notify: Cell<bool>,
     pub(crate) uninterrupted: Cell<bool>,
-    /// How many `lock_os_thread` guards and `ThreadPin`s the current goroutine has.
+    /// How many reasons the current goroutine has to keep this thread: `lock_os_thread` guards,
+    /// `ThreadPin`s, and being in a threaded runtime.
     pub(crate) thread_locks: Cell<usize>,
-    pub(super) mailbox: Arc<Mailbox>,
+    /// The guards among those. Meanwhile the goroutine may have done anything to the thread.
+    pub(super) user_locks: Cell<usize>,
+    /// Goroutines that have started or arrived here, less those that have ended here.
+    pub(super) arrivals: Cell<usize>,
+    pub(crate) mailbox: Arc<Mailbox>,
     /// Its runtime has this one thread, and a virtual clock.
     pub(crate) is_simulated: bool,
     pub(crate) observer: Box<dyn Observer>,
@@ -85,6 +90,7 @@ impl Machine {
         mailbox: Arc<Mailbox>,
         observer: Box<dyn Observer>,
     ) -> Self {
+        mailbox.queue.claim();
         Self {
             is_simulated: scheduler.config.trace.clock == Clock::Virtual,
             scheduler,
@@ -97,6 +103,8 @@ impl Machine {
             must_notify: Cell::new(false),
             uninterrupted: Cell::new(false),
             thread_locks: Cell::new(0),
+            user_locks: Cell::new(0),
+            arrivals: Cell::new(0),
             mailbox,
             observer,
             thread: sys::thread_id(),
@@ -175,6 +183,23 @@ impl Machine {
     pub(crate) fn uninstall(&self) -> Option<Box<Proc>> {
         self.proc_key.set(None);
         self.proc.take()
+    }
+
+    /// Gives up the P, for the caller to send it to another thread.
+    pub(super) fn pass_on(&self) -> Box<Proc> {
+        let proc = self.uninstall().expect("the thread holds a P");
+        if !proc.view.flags.has(Flag::Evicted) {
+            proc.view.set_holder(None);
+        }
+        proc
+    }
+
+    /// Makes this the thread that `goroutine` last ran on.
+    #[inline]
+    pub(super) fn adopt(&self, goroutine: &Runnable) {
+        self.arrivals.update(|arrivals| arrivals + 1);
+        // SAFETY: the runtime keeps the mailbox until every arrival has departed.
+        unsafe { goroutine.set_home(Home::Last(NonNull::from(&*self.mailbox))) };
     }
 
     #[inline]
@@ -297,9 +322,10 @@ impl Machine {
     }
 }
 
-/// Undoes [`Machine::detach`]: takes an idle P, or else queues for one. May park.
+/// Undoes [`Machine::detach`]: takes an idle P, or else queues for one. Goroutines that have
+/// waited for the thread meanwhile go first. May park.
 pub(crate) fn reattach(site: Site) {
-    let has_proc = with(|machine| {
+    let may_go_on = with(|machine| {
         let Some(machine) = machine.filter(|machine| machine.detached.get()) else {
             return true;
         };
@@ -309,9 +335,9 @@ pub(crate) fn reattach(site: Site) {
         machine.detached.set(false);
         machine.install(proc);
         machine.scheduler.wake_monitor();
-        true
+        !machine.mailbox.queue.has_news()
     });
-    if !has_proc {
+    if !may_go_on {
         yield_with(YieldCause::Preempted, site);
     }
 }

@@ -1,9 +1,10 @@
 //! Where a worker thread sleeps, and how it is told what to do next.
 
-use std::sync::Weak;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use super::Scheduler;
+use super::affinity::ThreadQueue;
 use super::goroutine::Runnable;
 use super::netpoll::Poller;
 use super::proc::Proc;
@@ -30,6 +31,8 @@ pub(super) enum Woken {
 pub(crate) struct Mailbox {
     inbox: Lock<Inbox>,
     arrived: Condvar,
+    pub(crate) queue: ThreadQueue,
+    me: Weak<Mailbox>,
     runtime: Weak<Scheduler>,
 }
 
@@ -55,12 +58,18 @@ impl Inbox {
 }
 
 impl Mailbox {
-    pub(crate) fn new(runtime: Weak<Scheduler>) -> Self {
-        Self {
+    pub(crate) fn new(runtime: Weak<Scheduler>) -> Arc<Self> {
+        Arc::new_cyclic(|me| Self {
             inbox: Lock::default(),
             arrived: Condvar::new(),
+            queue: ThreadQueue::default(),
+            me: me.clone(),
             runtime,
-        }
+        })
+    }
+
+    pub(super) fn arc(&self) -> Arc<Self> {
+        self.me.upgrade().expect("a mailbox is always shared")
     }
 
     pub(super) fn deliver(&self, mail: Mail) {

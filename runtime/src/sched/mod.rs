@@ -3,11 +3,14 @@
 //! A [`goroutine`] (G) runs on a worker thread, a [`machine`] (M), which must hold one of the
 //! runtime's few [`proc`]s (P) to start it. [`worker`] is the loop that each thread runs,
 //! [`search`] finds it work, and [`idle`] puts it to sleep and wakes it. A P also owns [`timers`]
-//! and a share of [`netpoll`]. Later floors hear of all this only through the [`hook`].
+//! and a share of [`netpoll`]. [`affinity`] decides whether a goroutine may change threads. Later
+//! floors hear of all this only through the [`hook`].
 
+pub(crate) mod affinity;
 pub(crate) mod goroutine;
 pub(crate) mod hook;
 mod idle;
+mod locked;
 pub(crate) mod machine;
 mod mailbox;
 pub(crate) mod netpoll;
@@ -35,6 +38,7 @@ use crate::ground::config::Config;
 use crate::ground::extensions::Extensions;
 use crate::ground::shim::{self, AtomicBool, AtomicU64, AtomicUsize, Lock, Ordering::*};
 use crate::ground::stack::StackPool;
+use affinity::Awaited;
 use goroutine::Runnable;
 use hook::Observer;
 use netpoll::Poller;
@@ -62,6 +66,7 @@ pub(crate) struct Scheduler {
     /// Every view that a slot has ever pointed to.
     views: Lock<Vec<Arc<ProcView>>>,
     pub(crate) global: GlobalQueue,
+    pub(crate) awaited: Awaited,
     pub(crate) idle: CachePadded<Idle>,
     pub(crate) threads: Threads,
     pub(crate) poller: Poller,
@@ -100,6 +105,7 @@ impl Scheduler {
             procs: procs.iter().map(|proc| ProcSlot::new(&proc.view)).collect(),
             views: Lock::new(procs.iter().map(|proc| Arc::clone(&proc.view)).collect()),
             global: GlobalQueue::default(),
+            awaited: Awaited::default(),
             idle: CachePadded::new(Idle::new(procs)),
             threads: Threads::default(),
             poller,
@@ -230,6 +236,12 @@ impl Scheduler {
     /// another from there, so one of the two is seen.
     pub(crate) fn has_queued_work(&self) -> bool {
         !self.global.is_empty() || self.proc_ids().any(|proc| self.view(proc).has_work())
+    }
+
+    /// For when every P is idle: whether a goroutine is yet to run. One that stops waiting for its
+    /// thread goes to the global queue, so that comes second.
+    pub(crate) fn has_runnable(&self) -> bool {
+        self.awaited.any() || self.has_queued_work()
     }
 
     /// Queues a goroutine for any P. The caller must keep `self` alive by other means than that

@@ -46,6 +46,10 @@ pub(crate) enum Counter {
     Retired,
     Steals,
     Preemptions,
+    Migrations,
+    /// Goroutines taken to be run, and then sent to the thread that they refer to.
+    ThreadWaits,
+    ForcedMigrations,
     Handoffs,
 }
 

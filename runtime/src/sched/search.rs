@@ -2,6 +2,7 @@
 //!
 //! A busy P takes `runnext`, then its own queue, and now and then *looks* further: at its timers,
 //! its descriptors and the global queue. A P that has run dry tries those, and then the other Ps.
+//! Goroutines that wait for the P's thread take turns with the rest.
 //!
 //! A thief is patient. Moving a goroutine to another core costs more than a short wait, and two
 //! goroutines that talk to each other are fastest on one. So unless a queue is long, the thief
@@ -30,6 +31,7 @@ const POLL_PERIOD: Duration = Duration::from_micros(50);
 const PATIENCE: Duration = Duration::from_micros(10);
 /// A queue this long is robbed at once.
 const LONG_QUEUE: usize = 16;
+const LATELY: Duration = Duration::from_millis(2);
 const FIRST_NAP: Duration = Duration::from_micros(25);
 const LONGEST_NAP: Duration = Duration::from_micros(200);
 
@@ -39,6 +41,10 @@ pub(super) struct Search {
     due: Vec<Entry>,
     deliveries: Vec<Delivery>,
     samples: Vec<Sample>,
+    /// The last goroutine came from the thread's own queue, so it is the P's turn.
+    took_own: bool,
+    /// The coarse time at which one last did.
+    took_own_at: Nanos,
 }
 
 /// Another P at the start of a thief's watch.
@@ -69,6 +75,7 @@ impl Search {
             && proc.looked_at == machine.scheduler.coarse_now()
             && !proc.view.flags.any()
             && !machine.must_notify.get()
+            && !machine.mailbox.queue.has_news()
             && let Some(goroutine) = proc.pop()
         {
             proc.until_look -= 1;
@@ -82,7 +89,9 @@ impl Search {
     #[inline(never)]
     fn next_slowly(&mut self, machine: &Machine) -> Option<Runnable> {
         let scheduler = &*machine.scheduler;
-        let goroutine = self.look(machine).or_else(|| self.find(machine))?;
+        let goroutine = (self.look(machine))
+            .or_else(|| self.take_turns(machine))
+            .or_else(|| self.find(machine))?;
         let must_notify = machine.must_notify.replace(false);
         if !stop_spinning(machine) {
             shim::fence(shim::Ordering::SeqCst);
@@ -124,18 +133,30 @@ impl Search {
         drop(proc);
         self.deliver(machine);
         let from_global = scheduler.global.pop()?;
-        // It may be the one whose slice is over, so it waits its turn. Otherwise it must not
-        // renew the slice of a chain through `runnext`, so beside one it shares that slice.
+        // It may be the one whose slice is over, so it waits its turn.
         if slice_over {
             machine.proc().push_back(from_global, &scheduler.global);
             machine.must_notify.set(true);
             return None;
         }
-        let proc = machine.proc();
-        if !proc.view.has_next() {
-            proc.count(Counter::Slices);
-        }
+        start_slice(&machine.proc());
         Some(from_global)
+    }
+
+    /// Every other goroutine is one that waits for this thread, while there are any.
+    fn take_turns(&mut self, machine: &Machine) -> Option<Runnable> {
+        if std::mem::take(&mut self.took_own) || machine.proc().view.flags.has(Flag::Evicted) {
+            return None;
+        }
+        self.take_own(machine)
+    }
+
+    fn take_own(&mut self, machine: &Machine) -> Option<Runnable> {
+        let queue = &machine.mailbox.queue;
+        let goroutine = queue.has_news().then(|| queue.pop())??;
+        (self.took_own, self.took_own_at) = (true, machine.scheduler.coarse_now());
+        start_slice(&machine.proc());
+        Some(goroutine)
     }
 
     fn find(&mut self, machine: &Machine) -> Option<Runnable> {
@@ -165,6 +186,9 @@ impl Search {
             if self.deliver(machine) {
                 continue;
             }
+            if let Some(goroutine) = self.take_own(machine) {
+                return Some(goroutine);
+            }
 
             if !machine.spinning.get() && !scheduler.idle.try_start_spinning() {
                 return None;
@@ -174,6 +198,8 @@ impl Search {
                 Watched::Stolen(goroutine) => return Some(goroutine),
                 Watched::Changed => {}
                 Watched::Quiet => return None,
+                // Nobody would end the nap for the next goroutine that is sent to this thread.
+                Watched::Lively if scheduler.coarse_now().since(self.took_own_at) < LATELY => {}
                 Watched::Lively => {
                     self.nap(machine, nap);
                     nap = LONGEST_NAP.min(2 * nap);
@@ -244,7 +270,7 @@ impl Search {
 
         let until = start.after(PATIENCE);
         while Nanos::real_now() < until {
-            if !scheduler.global.is_empty() {
+            if !scheduler.global.is_empty() || machine.mailbox.queue.has_news() {
                 return Watched::Changed;
             }
             (0..8).for_each(|_| shim::spin_loop());
@@ -317,6 +343,14 @@ fn steal(machine: &Machine, victim: ProcId, from: StealFrom) -> Option<Runnable>
     machine.count(Counter::Steals);
     hook::emit(&machine.scheduler, || EventKind::Steal { victim, count });
     Some(goroutine)
+}
+
+/// For a goroutine from outside the P's queues. It must not renew the slice of a chain through
+/// `runnext`, so beside one it shares that slice.
+fn start_slice(proc: &Proc) {
+    if !proc.view.has_next() {
+        proc.count(Counter::Slices);
+    }
 }
 
 /// Returns whether the thread was spinning, in which case it has now passed a `SeqCst` fence.

@@ -1,77 +1,162 @@
 //! Starting and joining worker threads.
 //!
 //! A worker is started when an idle P has work and no thread is asleep. It lives as long as its
-//! runtime, so that a stale address of one of its thread-locals never points at freed memory.
+//! runtime, unless a goroutine ends while it has it locked.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::{fmt, io, mem};
 
 use super::idle::Holding;
 use super::mailbox::Mailbox;
 use super::proc::Proc;
-use super::{Scheduler, worker};
-use crate::ground::shim::{Lock, thread};
+use super::{Scheduler, machine, worker};
+use crate::ground::shim::{self, Lock, thread};
 
 /// Host names are resolved on this stack.
 const WORKER_STACK: usize = 2 << 20;
 
 #[derive(Default)]
 pub(crate) struct Threads {
-    workers: Lock<Vec<(Arc<Mailbox>, thread::JoinHandle<()>)>>,
+    state: Lock<State>,
     warned: AtomicBool,
 }
 
+#[derive(Default)]
+struct State {
+    workers: Vec<Worker>,
+    /// How many of those a goroutine has for itself.
+    reserved: usize,
+    /// Workers that have ended, each with its count of arrivals. Until as many have departed, a
+    /// stack may refer to its thread-locals. Its handle keeps those addresses from being reused.
+    ended: Vec<(Worker, usize)>,
+    started: usize,
+}
+
+struct Worker {
+    mailbox: Arc<Mailbox>,
+    thread: thread::JoinHandle<()>,
+}
+
+/// Why a goroutine cannot have a thread to itself.
+#[derive(Debug)]
+pub(crate) enum OutOfThreads {
+    Limit(usize),
+    System(io::Error),
+}
+
+impl fmt::Display for OutOfThreads {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("out of threads: the goroutine needs one to itself, but ")?;
+        match self {
+            Self::Limit(limit) => write!(
+                f,
+                "{limit} others have theirs. Run fewer at a time, or raise \
+                 Runtime::builder().max_threads"
+            ),
+            Self::System(error) => write!(
+                f,
+                "the system refuses another: {error}. Run fewer at a time, or {RAISE_LIMITS}"
+            ),
+        }
+    }
+}
+
+const RAISE_LIMITS: &str =
+    "raise the limit on threads (`ulimit -u`) or on address space (`ulimit -v`)";
+
 impl Threads {
     pub(crate) fn count(&self) -> usize {
-        self.workers.lock().len()
+        self.state.lock().workers.len()
+    }
+
+    pub(super) fn unreserve(&self) {
+        self.state.lock().reserved -= 1;
+    }
+
+    /// For a reserved worker that is about to end.
+    pub(super) fn remove(&self, mailbox: &Arc<Mailbox>, arrivals: usize) {
+        let mut state = self.state.lock();
+        state.reserved -= 1;
+        (state.ended).retain(|(worker, arrivals)| worker.mailbox.queue.departures() < *arrivals);
+        let is_it = |worker: &Worker| Arc::ptr_eq(&worker.mailbox, mailbox);
+        let index = state.workers.iter().rposition(is_it);
+        let worker = state.workers.swap_remove(index.expect("it is listed"));
+        state.ended.push((worker, arrivals));
     }
 
     /// Waits for the workers to exit, but for those locked to an abandoned goroutine. They stay,
     /// as its stack may borrow their thread-locals.
     pub(crate) fn join(&self) {
-        // Every mailbox is kept to the end, as another worker may still be delivering to it.
-        let workers = std::mem::take(&mut *self.workers.lock());
-        let (mailboxes, workers): (Vec<_>, Vec<_>) = workers.into_iter().unzip();
-        for (mailbox, worker) in mailboxes.iter().zip(workers) {
+        let State { workers, ended, .. } = mem::take(&mut *self.state.lock());
+        let ended = ended.into_iter().map(|(worker, _)| worker);
+        for Worker { mailbox, thread } in workers.into_iter().chain(ended) {
             if !mailbox.is_locked() {
                 // A worker aborts the process rather than unwind.
-                let _ = worker.join();
+                let _ = thread.join();
             }
         }
     }
 }
 
 impl Scheduler {
+    /// Sets the calling worker aside for its goroutine, and sees that another is left for the rest.
+    pub(super) fn reserve_thread(&self) -> Result<(), OutOfThreads> {
+        let mut state = self.threads.state.lock();
+        if state.reserved >= self.config.max_locked_threads {
+            return Err(OutOfThreads::Limit(state.reserved));
+        }
+        if state.workers.len() < state.reserved + 2 {
+            (self.spawn_worker(&mut state, || None)).map_err(OutOfThreads::System)?;
+        }
+        state.reserved += 1;
+        Ok(())
+    }
+
     /// Starts a thread that spins with `proc`, and is already counted as spinning.
     pub(super) fn start_worker(&self, proc: Box<Proc>) {
-        let mailbox = Arc::new(Mailbox::new(self.me.clone()));
+        // A new thread would inherit whatever a goroutine has done to this one.
+        let is_locked = machine::with(|machine| machine.is_some_and(|me| me.user_locks.get() > 0));
+        if is_locked && !shim::IS_MODEL {
+            self.give_back(proc);
+            return self.monitor.wake();
+        }
         let slot = Arc::new(Lock::new(Some(proc)));
-        let body = {
-            let (scheduler, mailbox, slot) = (self.arc(), Arc::clone(&mailbox), Arc::clone(&slot));
-            move || {
-                let proc = slot.lock().take();
-                worker::main(scheduler, mailbox, proc.expect("the P is this thread's"));
-            }
-        };
-        // Locked meanwhile, so that a thread that exists is always listed.
-        let mut workers = self.threads.workers.lock();
-        let builder = thread::Builder::new().name(format!("gopark-{}", workers.len()));
-        let error = match builder.stack_size(WORKER_STACK).spawn(body) {
-            Ok(worker) => return workers.push((mailbox, worker)),
-            Err(error) => error,
-        };
-        drop(workers);
-
-        // The monitor tries again for as long as work waits beside an idle P.
+        let theirs = Arc::clone(&slot);
+        let started =
+            self.spawn_worker(&mut self.threads.state.lock(), move || theirs.lock().take());
+        let Err(error) = started else { return };
         let proc = slot.lock().take().expect("no thread took the P");
-        let _ = self.idle.leave(Holding::Proc(proc), None);
-        self.idle.stop_spinning();
+        self.give_back(proc);
         if !self.threads.warned.swap(true, Relaxed) {
             crate::ground::warn(format_args!(
                 "cannot start a worker thread, so goroutines wait for the existing ones: {error}. \
-                 Raise the limit on threads (`ulimit -u`) or on address space (`ulimit -v`)"
+                 To get more, {RAISE_LIMITS}"
             ));
         }
+    }
+
+    /// The monitor starts a thread for as long as work waits beside an idle P.
+    fn give_back(&self, proc: Box<Proc>) {
+        let _ = self.idle.leave(Holding::Proc(proc), None);
+        self.idle.stop_spinning();
+    }
+
+    /// Under the lock, so that a thread that exists is always listed.
+    fn spawn_worker(
+        &self,
+        state: &mut State,
+        proc: impl FnOnce() -> Option<Box<Proc>> + Send + 'static,
+    ) -> io::Result<()> {
+        let mailbox = Mailbox::new(self.me.clone());
+        let (scheduler, theirs) = (self.arc(), Arc::clone(&mailbox));
+        let thread = thread::Builder::new()
+            .name(format!("gopark-{}", state.started))
+            .stack_size(WORKER_STACK)
+            .spawn(move || worker::main(scheduler, theirs, proc()))?;
+        state.started += 1;
+        state.workers.push(Worker { mailbox, thread });
+        Ok(())
     }
 }

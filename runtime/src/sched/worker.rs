@@ -6,17 +6,17 @@ use std::sync::Arc;
 
 use gopark_trace::{EventKind, YieldCause};
 
-use super::goroutine::{PendingSwitch, Runnable, Status, Switch, arena};
+use super::goroutine::{Home, PendingSwitch, Runnable, Status, Switch, arena};
 use super::machine::Machine;
 use super::mailbox::{Mail, Mailbox, Woken};
-use super::preempt::Flag;
 use super::proc::{Counter, Proc};
 use super::search::Search;
-use super::{Scheduler, Wakeup, hook};
+use super::{Scheduler, Wakeup, affinity, hook};
 use crate::ground::clock::Nanos;
 use crate::ground::stack::Stack;
 
-pub(super) fn main(scheduler: Arc<Scheduler>, mailbox: Arc<Mailbox>, proc: Box<Proc>) {
+/// A thread that starts with a P is already counted as spinning.
+pub(super) fn main(scheduler: Arc<Scheduler>, mailbox: Arc<Mailbox>, proc: Option<Box<Proc>>) {
     /// With a P lost, the runtime would hang instead.
     struct AbortOnUnwind;
     impl Drop for AbortOnUnwind {
@@ -31,30 +31,54 @@ pub(super) fn main(scheduler: Arc<Scheduler>, mailbox: Arc<Mailbox>, proc: Box<P
     let machine = Machine::new(scheduler, mailbox, observer);
     machine.enter(|| {
         let mut search = Search::default();
-        let mut next_proc = Some(proc);
+        let mut next_proc = proc.or_else(|| sleep(&machine));
         while let Some(proc) = next_proc {
             machine.install(proc);
             machine.spinning.set(true);
-            work(&machine, &mut search);
+            if work(&machine, &mut search) == Next::Exit {
+                return exit(&machine);
+            }
             next_proc = sleep(&machine);
         }
     });
 }
 
-/// Runs goroutines until there is none, or the P is gone.
+/// Runs goroutines until there is none, the P is gone, or the thread has to end.
 #[inline(never)]
-fn work(machine: &Machine, search: &mut Search) {
+fn work(machine: &Machine, search: &mut Search) -> Next {
     while let Some(mut goroutine) = search.next(machine) {
         if machine.scheduler.is_closing() && !runs_during_shutdown(&machine.scheduler, &goroutine) {
             continue;
         }
-        if let Some(home) = goroutine.take_home() {
-            return send_home(machine, goroutine, home);
+        if let Some(home) = goroutine.home_other_than(&machine.mailbox) {
+            let Some(ours) = take_from(machine, goroutine, home) else {
+                continue;
+            };
+            goroutine = ours;
         }
-        while run(machine, goroutine) == Next::SameGoroutine {
-            goroutine = wait_for_locked(machine);
+        loop {
+            match run(machine, goroutine) {
+                Next::Any => break,
+                Next::SameGoroutine => goroutine = wait_for_locked(machine),
+                Next::Exit => return Next::Exit,
+            }
         }
     }
+    Next::Any
+}
+
+/// Returns a goroutine of another thread if it can run on this one. Otherwise it goes to its own,
+/// perhaps with this thread's P.
+#[cold]
+fn take_from(machine: &Machine, goroutine: Runnable, home: Home) -> Option<Runnable> {
+    let (Home::Locked(mailbox) | Home::Last(mailbox)) = home;
+    // SAFETY: the goroutine's home lives until it has departed.
+    let mailbox = unsafe { mailbox.as_ref() }.arc();
+    if let Home::Last(_) = home {
+        return affinity::migrate(machine, goroutine, &mailbox);
+    }
+    mailbox.deliver(Mail::Resume(machine.pass_on(), goroutine));
+    None
 }
 
 /// A new goroutine runs to drop its closure. One that was woken before the shutdown may have been
@@ -74,6 +98,8 @@ pub(crate) enum Next {
     Any,
     /// The goroutine has locked the thread, or is unwinding: std counts panics per thread.
     SameGoroutine,
+    /// The goroutine has ended without unlocking the thread.
+    Exit,
 }
 
 /// Runs a goroutine until it parks, yields or ends.
@@ -101,6 +127,13 @@ fn run_as<const WATCHED: bool>(machine: &Machine, mut goroutine: Runnable) -> Ne
         });
     }
     if goroutine.is_new() {
+        machine.adopt(&goroutine);
+        if scheduler.config.is_threaded
+            && let Err(error) = machine.dedicate()
+        {
+            goroutine.fail(&error);
+            return retire(machine, goroutine, None);
+        }
         let size = goroutine.stack_size(scheduler.config.stack_size);
         let stack = machine.proc().stacks.take(size, &scheduler.stacks);
         match stack {
@@ -211,7 +244,7 @@ fn retire(machine: &Machine, goroutine: Runnable, stack: Option<Stack>) -> Next 
     if gopark_trace::has_subscriber() {
         machine.observer.after_exit(&goroutine);
     }
-    machine.thread_locks.set(0);
+    machine.arrivals.update(|arrivals| arrivals - 1);
     let free = goroutine.release();
     if let Some(mut proc) = machine.try_proc() {
         stack
@@ -223,7 +256,10 @@ fn retire(machine: &Machine, goroutine: Runnable, stack: Option<Stack>) -> Next 
         free.into_iter().for_each(arena::recycle);
     }
     machine.count(Counter::Retired);
-    Next::Any
+    match machine.thread_locks.get() {
+        0 => Next::Any,
+        _ => machine.end_locks(),
+    }
 }
 
 #[cold]
@@ -233,7 +269,7 @@ fn lock_to_thread(machine: &Machine, goroutine: &Runnable) -> Next {
     }
     machine.mailbox.mark_locked();
     // SAFETY: this thread now waits on the mailbox until the goroutine is sent to it.
-    unsafe { goroutine.set_home(&machine.mailbox) };
+    unsafe { goroutine.set_home(Home::Locked(NonNull::from(&*machine.mailbox))) };
     Next::SameGoroutine
 }
 
@@ -247,21 +283,20 @@ fn wait_for_locked(machine: &Machine) -> Runnable {
                 unreachable!("a locked thread is on no list of sleepers");
             };
             machine.install(proc);
+            // SAFETY: it was so before the goroutine was locked.
+            unsafe { goroutine.set_home(Home::Last(NonNull::from(&*machine.mailbox))) };
             return goroutine;
         }
     }
 }
 
-/// Passes a locked goroutine to its thread, and the P with it.
+/// Ends a thread whose goroutine has ended locked, and may have left it in any state.
 #[cold]
-fn send_home(machine: &Machine, goroutine: Runnable, home: NonNull<Mailbox>) {
-    let proc = machine.uninstall().expect("the thread holds a P");
-    if !proc.view.flags.has(Flag::Evicted) {
-        proc.view.set_holder(None);
-    }
-    // SAFETY: the runtime keeps each worker's mailbox until it has joined every unlocked worker,
-    // and that includes this one.
-    unsafe { home.as_ref() }.deliver(Mail::Resume(proc, goroutine));
+fn exit(machine: &Machine) {
+    let scheduler = &*machine.scheduler;
+    machine.mailbox.queue.close(scheduler);
+    (scheduler.threads).remove(&machine.mailbox, machine.arrivals.get());
+    machine.leave(false);
 }
 
 /// Sleeps until there is a P to spin with, or the runtime is over.
@@ -269,6 +304,7 @@ fn sleep(machine: &Machine) -> Option<Box<Proc>> {
     let (scheduler, mailbox) = (&*machine.scheduler, &machine.mailbox);
     hook::emit(scheduler, || EventKind::ThreadSleep);
     machine.leave(true);
+    mailbox.queue.fall_asleep(scheduler);
     let proc = loop {
         let woken = match scheduler
             .idle

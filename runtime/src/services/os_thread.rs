@@ -16,6 +16,10 @@ use crate::services::current::{Id, try_id};
 /// thread-local state across parks. While it is parked its P goes on under another thread, which
 /// makes each park cost some microseconds. Calls nest. On a plain thread this does nothing.
 ///
+/// Whatever the goroutine does to the thread, such as entering a namespace, it must undo before it
+/// drops the guard. Or it can [forget](std::mem::forget) the guard: the thread then ends with the
+/// goroutine. No thread of the runtime is started from a locked one.
+///
 /// ```
 /// # // SAFETY: the goroutine locks its thread.
 /// # unsafe { gopark::Runtime::new() }.unwrap().run(|| {
@@ -27,9 +31,18 @@ use crate::services::current::{Id, try_id};
 /// writeln!(out, "still on the thread that took the lock").unwrap();
 /// # });
 /// ```
+///
+/// # Panics
+/// If no thread would be left for the other goroutines, or if
+/// [too many](crate::RuntimeBuilder::max_threads) are locked.
+#[track_caller]
 pub fn lock_os_thread() -> OsThreadLock {
     let owner = try_id().filter(|_| sched::caller() == Caller::Goroutine);
-    change_locks(owner, |locks| locks + 1);
+    if owner.is_some()
+        && let Some(Err(error)) = machine::with(|machine| machine.map(Machine::lock_thread))
+    {
+        panic!("lock_os_thread: {error}");
+    }
     OsThreadLock {
         owner,
         not_send: PhantomData,
@@ -46,14 +59,10 @@ pub struct OsThreadLock {
 
 impl Drop for OsThreadLock {
     fn drop(&mut self) {
-        change_locks(self.owner, |locks| locks - 1);
-    }
-}
-
-/// A guard can outlive its goroutine in a thread-local. Its lock ended with the goroutine.
-fn change_locks(owner: Option<Id>, change: impl FnOnce(usize) -> usize) {
-    if owner.is_some() && owner == try_id() {
-        machine::if_worker(|machine| machine.thread_locks.update(change));
+        // A guard can outlive its goroutine in a thread-local. Its lock ended with the goroutine.
+        if self.owner.is_some() && self.owner == try_id() {
+            machine::if_worker(Machine::unlock_thread);
+        }
     }
 }
 

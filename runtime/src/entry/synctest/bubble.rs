@@ -130,6 +130,7 @@ pub(super) fn run(
 ) -> Result<(), Failure> {
     let mut config = Runtime::builder().procs(1).check()?;
     config.trace.clock = Clock::Virtual;
+    config.is_threaded = false;
     // One schedule among many gets no file.
     config.trace.path.take_if(|_| is_one_of_many);
     let scheduler = Scheduler::new(config, Poller::default(), spans::new_observer)?;
@@ -193,7 +194,7 @@ fn run_on_this_thread(
         idle_waiter: RefCell::new(None),
     };
     machine::seed_random(seed.0);
-    let mailbox = Arc::new(Mailbox::new(scheduler.me.clone()));
+    let mailbox = Mailbox::new(scheduler.me.clone());
     let machine = Machine::new(Arc::clone(scheduler), mailbox, Box::new(bubble));
     machine.install(
         scheduler

@@ -103,3 +103,8 @@ pub(crate) fn elapsed(epoch: &Instant) -> Duration {
 pub(crate) fn fresh_seed() -> u64 {
     RandomState::new().hash_one(())
 }
+
+/// Only a model's threads need a stand-in for their thread-locals.
+pub fn modelled_thread_local() -> Option<usize> {
+    None
+}

@@ -2,11 +2,13 @@
 
 use std::fs::{self, File};
 use std::io::{self, Read};
+use std::ops::RangeInclusive;
 use std::ptr;
 use std::sync::LazyLock;
 use std::time::Duration;
 
 use super::memory::{Mapping, page_size};
+use super::tls::Part;
 use super::{ThreadId, ThreadState, check};
 
 pub(super) const LAZY_MAP_FLAGS: libc::c_int = libc::MAP_NORESERVE | libc::MAP_STACK;
@@ -117,6 +119,39 @@ fn stat_field<T: std::str::FromStr>(path: &str, index: usize) -> Option<T> {
     let fields = buffer[..len].rsplit(|&byte| byte == b')').next()?;
     let mut fields = str::from_utf8(fields).ok()?.split_ascii_whitespace();
     fields.nth(index)?.parse().ok()
+}
+
+/// The calling thread's `errno`, and each block of thread-locals that it has so far.
+pub(super) fn thread_local_blocks() -> Vec<(Part, RangeInclusive<usize>)> {
+    type Parts = Vec<(Part, RangeInclusive<usize>)>;
+    unsafe extern "C" fn add(
+        module: *mut libc::dl_phdr_info,
+        _size: usize,
+        parts: *mut libc::c_void,
+    ) -> libc::c_int {
+        // SAFETY: the loader describes a module, and passes on the pointer that it was given.
+        let (module, parts) = unsafe { (&*module, &mut *parts.cast::<Parts>()) };
+        let start = module.dlpi_tls_data.addr();
+        if start != 0 {
+            // SAFETY: a module has that many headers.
+            let headers =
+                unsafe { std::slice::from_raw_parts(module.dlpi_phdr, module.dlpi_phnum.into()) };
+            let blocks = headers
+                .iter()
+                .filter(|header| header.p_type == libc::PT_TLS);
+            let part = Part::Block(module.dlpi_tls_modid);
+            parts.extend(blocks.map(|block| (part, start..=start + block.p_memsz as usize)));
+        }
+        0
+    }
+    // SAFETY: the call has no preconditions.
+    let errno = unsafe { libc::__errno_location() }.addr();
+    // With room to spare, so as not to call the allocator under the loader's lock.
+    let mut parts = Parts::with_capacity(16);
+    parts.push((Part::Errno, errno..=errno));
+    // SAFETY: `add` expects this type, and `parts` outlives the call.
+    unsafe { libc::dl_iterate_phdr(Some(add), (&raw mut parts).cast()) };
+    parts
 }
 
 /// `poll(2)` with a precise timeout. An interruption counts as a timeout.

@@ -9,6 +9,8 @@ compile_error!("gopark runs on Unix systems only");
 pub(crate) mod fault;
 pub(crate) mod memory;
 pub(crate) mod quit;
+pub(crate) mod tls;
+pub(crate) mod words;
 
 #[cfg_attr(target_os = "linux", path = "linux.rs")]
 #[cfg_attr(not(target_os = "linux"), path = "portable.rs")]

@@ -1,9 +1,11 @@
 //! Stand-ins for what only Linux offers.
 
 use std::io;
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use super::memory::Mapping;
+use super::tls::Part;
 use super::{ThreadId, ThreadState};
 
 pub(super) const LAZY_MAP_FLAGS: libc::c_int = 0;
@@ -39,6 +41,10 @@ pub(crate) fn thread_state(_: ThreadId) -> Option<ThreadState> {
 
 pub(crate) fn thread_count() -> Option<usize> {
     None
+}
+
+pub(super) fn thread_local_blocks() -> Vec<(Part, RangeInclusive<usize>)> {
+    Vec::new()
 }
 
 /// `poll(2)`, with the timeout rounded up to a millisecond. An interruption counts as a timeout.

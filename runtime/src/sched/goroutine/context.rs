@@ -1,6 +1,7 @@
 //! Switching between a thread's own stack and a goroutine's.
 
 use std::cell::{Cell, UnsafeCell};
+use std::fmt::Display;
 use std::mem::ManuallyDrop;
 use std::ops::Range;
 use std::ptr::{self, NonNull};
@@ -11,15 +12,16 @@ use gopark_trace::{Site, WaitReason, YieldCause};
 use super::{Goroutine, GoroutineRef, Runnable, Status};
 use crate::ground::clock::Nanos;
 use crate::ground::shim::{self, Ordering::*};
-use crate::ground::stack::{OutOfStacks, Stack, StackSize};
+use crate::ground::stack::{Stack, StackSize};
 use crate::ground::sys::memory::page_size;
+use crate::ground::sys::words;
 use crate::sched::{Mailbox, Scheduler, Wakeup};
 
 /// The whole life of a goroutine. Given an error, it fails the goroutine without running it.
 ///
 /// # Safety
 /// Only for the holder of the [`Runnable`], once.
-pub(crate) type Entry = unsafe fn(&Goroutine, &Scheduler, Option<&OutOfStacks>);
+pub(crate) type Entry = unsafe fn(&Goroutine, &Scheduler, Option<&dyn Display>);
 
 /// What a goroutine asks of the scheduler as it leaves its stack.
 pub(crate) enum Switch {
@@ -80,11 +82,21 @@ type Inspection = Option<NonNull<&'static mut dyn FnMut()>>;
 type Request = Option<NonNull<Switch>>;
 type Fiber = Coroutine<Inspection, Request, (), Stack>;
 
+/// Why a thread cannot simply run a goroutine.
+pub(crate) enum Home {
+    /// The goroutine is locked to this thread, which waits for it.
+    Locked(NonNull<Mailbox>),
+    /// It last ran on this thread.
+    Last(NonNull<Mailbox>),
+}
+
+const LOCKED: usize = 1;
+
 /// Never dropped, since corosensei would unwind a suspended goroutine.
 #[repr(C)]
 pub(super) struct Context {
-    /// The thread that must run it next, if any.
-    home: Cell<Option<NonNull<Mailbox>>>,
+    /// The thread that it last ran on, if any, with `LOCKED` set if it must go on there.
+    home: Cell<*const Mailbox>,
     yielder: Cell<*const Yielder<Inspection, Request>>,
     fiber: UnsafeCell<Option<Fiber>>,
     entry: Entry,
@@ -94,7 +106,7 @@ impl Context {
     #[inline]
     pub(super) fn new(entry: Entry) -> Self {
         Self {
-            home: Cell::new(None),
+            home: Cell::new(ptr::null()),
             yielder: Cell::new(ptr::null()),
             fiber: UnsafeCell::new(None),
             entry,
@@ -144,7 +156,7 @@ impl Goroutine {
     /// The addresses of the guard page below the stack.
     ///
     /// # Safety
-    /// The caller must be on the thread that is running this goroutine.
+    /// The caller must hold the [`Runnable`], or be on the thread that is running it.
     pub(crate) unsafe fn guard_page(&self, size: StackSize) -> Option<Range<usize>> {
         // SAFETY: by the caller's promise. The yielder is in the stack's top page.
         let yielder = unsafe { self.context() }.yielder.get();
@@ -184,9 +196,9 @@ impl Runnable {
         unsafe { self.own_context().fiber.get().write(Some(fiber)) };
     }
 
-    /// Ends a new goroutine that cannot have a stack.
+    /// Ends a new goroutine that cannot have a stack or a thread.
     #[cold]
-    pub(crate) fn fail(&mut self, error: &OutOfStacks) {
+    pub(crate) fn fail(&mut self, error: &dyn Display) {
         // SAFETY: `self` is the `Runnable`, and it has not been entered.
         unsafe { (self.own_context().entry)(self, self.runtime(), Some(error)) }
     }
@@ -197,9 +209,7 @@ impl Runnable {
     /// [`GoroutineRef::inspect`].
     #[inline(always)]
     pub(crate) fn resume(&mut self) -> Result<PendingSwitch, Stack> {
-        while self.inspected.load(Acquire) {
-            shim::thread::yield_now();
-        }
+        self.await_inspector();
         self.set_status(Status::Running);
         // SAFETY: `self` is the `Runnable`, no inspector is in, and the goroutine's own code
         // does not touch this field.
@@ -208,6 +218,30 @@ impl Runnable {
             CoroutineResult::Yield(switch) => Ok(PendingSwitch(switch.expect("a switch"))),
             CoroutineResult::Return(()) => Err(fiber.take().expect("it just ran").into_stack()),
         }
+    }
+
+    #[inline(always)]
+    fn await_inspector(&self) {
+        while self.inspected.load(Acquire) {
+            shim::thread::yield_now();
+        }
+    }
+
+    /// The part of a suspended goroutine's stack that is in use, with the registers that the switch
+    /// saved. `None` if it parked on some other stack. It needs a fence first, as `resume` does.
+    pub(crate) fn live_stack(&self, default_size: StackSize) -> Option<Range<usize>> {
+        self.await_inspector();
+        let size = self.stack_size(default_size);
+        // SAFETY: `self` is the `Runnable`.
+        let bottom = unsafe { self.guard_page(size) }?.end;
+        let top = bottom + size.bytes();
+        // corosensei does not tell the stack pointer. Whatever their order, two of its fields lie
+        // within the stack: that one, and above it the one that the goroutine started with.
+        let fiber = self.own_context().fiber.get().expose_provenance();
+        let fields = fiber..fiber + size_of::<Fiber>();
+        // SAFETY: they are in the record.
+        let mut pointers = unsafe { words::find(fields, bottom + 1..=top - 1) };
+        Some(pointers.next()?.value.min(pointers.next()?.value)..top)
     }
 
     #[inline]
@@ -226,18 +260,30 @@ impl Runnable {
         self.set_status(Status::Yielded);
     }
 
-    /// Has the next thread that dequeues this goroutine pass it to the owner of `mailbox`.
+    /// Records the thread that is about to run it, or that is to run it next whatever happens.
     ///
     /// # Safety
-    /// The mailbox must live until then.
-    pub(crate) unsafe fn set_home(&self, mailbox: &Mailbox) {
-        self.own_context().home.set(Some(NonNull::from(mailbox)));
+    /// The mailbox must live until the goroutine has ended or has another home.
+    #[inline]
+    pub(crate) unsafe fn set_home(&self, home: Home) {
+        self.own_context().home.set(match home {
+            Home::Locked(mailbox) => mailbox.as_ptr().map_addr(|address| address | LOCKED),
+            Home::Last(mailbox) => mailbox.as_ptr(),
+        });
     }
 
+    /// `None` if the thread of `mailbox` can simply run it.
     #[inline]
-    pub(crate) fn take_home(&self) -> Option<NonNull<Mailbox>> {
-        let home = &self.own_context().home;
-        home.get().inspect(|_| home.set(None))
+    pub(crate) fn home_other_than(&self, mailbox: &Mailbox) -> Option<Home> {
+        let home = self.own_context().home.get();
+        if ptr::eq(home, mailbox) {
+            return None;
+        }
+        let thread = NonNull::new(home.map_addr(|address| address & !LOCKED).cast_mut())?;
+        Some(match home.addr() & LOCKED {
+            0 => Home::Last(thread),
+            _ => Home::Locked(thread),
+        })
     }
 }
 

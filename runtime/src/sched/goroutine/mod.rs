@@ -31,7 +31,7 @@ use crate::ground::shim::{AtomicBool, AtomicPtr, AtomicU8, AtomicU32, AtomicU64,
 use crate::ground::stack::StackSize;
 use context::Context;
 
-pub(crate) use context::{Commit, Entry, PendingSwitch, Switch};
+pub(crate) use context::{Commit, Entry, Home, PendingSwitch, Switch};
 pub(crate) use join::{JoinRef, Joiner};
 pub(crate) use payload::Payload;
 pub(crate) use status::Status;
@@ -54,6 +54,8 @@ pub(crate) struct Goroutine {
     status: AtomicU8,
     /// Someone is running code on the stack of the parked goroutine. See [`GoroutineRef::inspect`].
     inspected: AtomicBool,
+    /// It is in a thread's own queue. Only for dumps.
+    awaits_thread: AtomicBool,
     runtime: AtomicPtr<Scheduler>,
     wait_site: AtomicPtr<Location<'static>>,
     waiting_since: AtomicU64,
@@ -96,6 +98,14 @@ impl Goroutine {
     #[inline]
     fn set_status(&self, status: Status) {
         self.status.store(status.encode(), Release);
+    }
+
+    pub(crate) fn awaits_thread(&self) -> bool {
+        self.awaits_thread.load(Relaxed)
+    }
+
+    pub(super) fn set_awaits_thread(&self, awaits: bool) {
+        self.awaits_thread.store(awaits, Relaxed);
     }
 
     pub(crate) fn spawn_site(&self) -> Site {

@@ -70,6 +70,8 @@ pub enum GoroutineState {
     Running,
     /// Parked.
     Waiting(WaitReason),
+    /// Ready to run, but only on the thread whose thread-locals it refers to, and that is busy.
+    WaitingForThread,
 }
 
 impl Dump {
@@ -101,6 +103,7 @@ impl Dump {
             let seen @ (status, site, since) = wait();
             let state = match status {
                 Status::Ended => return,
+                _ if goroutine.awaits_thread() => GoroutineState::WaitingForThread,
                 Status::New | Status::Woken | Status::Yielded => GoroutineState::Runnable,
                 Status::Running => GoroutineState::Running,
                 Status::Waiting(reason) => GoroutineState::Waiting(reason),
@@ -156,6 +159,7 @@ impl fmt::Display for GoroutineState {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(match self {
             Self::Runnable => "runnable",
+            Self::WaitingForThread => "waiting for its thread",
             Self::Running => "running",
             Self::Waiting(reason) => reason.as_str(),
         })

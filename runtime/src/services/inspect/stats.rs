@@ -42,6 +42,13 @@ pub struct Stats {
     pub preemptions: u64,
     /// Times that a P went on without its thread.
     pub handoffs: u64,
+    /// Times that a goroutine resumed on another thread.
+    pub migrations: u64,
+    /// Times that one could not, as its stack referred to its thread's thread-locals.
+    pub thread_waits: u64,
+    /// Times that such a one migrated after all, with those words rewritten, as its thread stayed
+    /// away.
+    pub forced_migrations: u64,
     /// How many stacks the process can have, where each one's guard costs memory mappings.
     pub stack_limit: Option<usize>,
 }
@@ -50,6 +57,7 @@ impl Stats {
     pub(crate) fn of(scheduler: &Scheduler) -> Self {
         let counts = scheduler.idle.counts();
         let views = scheduler.proc_ids().map(|id| scheduler.view(id));
+        let thread_waits = scheduler.total(Counter::ThreadWaits);
         Self {
             uptime: scheduler.uptime(),
             procs: scheduler.procs.len(),
@@ -64,10 +72,13 @@ impl Stats {
                 .map(|view| view.queued() + usize::from(view.has_next()))
                 .collect(),
             spawned: scheduler.total(Counter::Spawned),
-            switches: scheduler.total(Counter::Switches),
+            switches: (scheduler.total(Counter::Switches)).saturating_sub(thread_waits),
             steals: scheduler.total(Counter::Steals),
             preemptions: scheduler.total(Counter::Preemptions),
             handoffs: scheduler.total(Counter::Handoffs),
+            migrations: scheduler.total(Counter::Migrations),
+            thread_waits,
+            forced_migrations: scheduler.total(Counter::ForcedMigrations),
             stack_limit: scheduler.stacks.limit(),
         }
     }
@@ -100,6 +111,11 @@ impl fmt::Display for Stats {
             self.steals,
             self.preemptions,
             self.handoffs
+        )?;
+        write!(
+            f,
+            " migrations={} threadwaits={} forcedmigrations={}",
+            self.migrations, self.thread_waits, self.forced_migrations
         )
     }
 }

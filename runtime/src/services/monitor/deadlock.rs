@@ -99,7 +99,7 @@ fn quiescence() -> Option<Quiescence> {
         let counts = scheduler.idle.counts();
         if counts.busy_procs + counts.detached > 0
             || scheduler.is_closing()
-            || scheduler.has_queued_work()
+            || scheduler.has_runnable()
             || awaits_events(&scheduler)
         {
             return None;

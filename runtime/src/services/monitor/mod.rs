@@ -5,6 +5,7 @@
 //! memory given back ([`scavenger`]) and sleeps until a P gets busy. In the end it carries out the
 //! [`shutdown`].
 
+mod absence;
 mod deadlock;
 mod reports;
 mod retake;
@@ -72,7 +73,7 @@ fn watch<'a>(
         let now = Nanos::real_now();
         scheduler.set_coarse_now(now);
         let mut next_round = retaker.round(scheduler, now);
-        if scheduler.idle.let_monitor_sleep(activations) && !scheduler.has_queued_work() {
+        if scheduler.idle.let_monitor_sleep(activations) && !scheduler.has_runnable() {
             next_round = detector.round(scheduler, now, activations);
         } else {
             activations = scheduler.idle.counts().activations;

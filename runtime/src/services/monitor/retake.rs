@@ -10,6 +10,7 @@ use std::time::Duration;
 use gopark_trace::{EventKind, ProcId, Stall};
 
 use super::TICK;
+use super::absence::Absences;
 use crate::ground::clock::Nanos;
 use crate::ground::config::DEFAULT_TIME_SLICE;
 use crate::ground::sys::{self, ThreadId, ThreadState};
@@ -25,6 +26,7 @@ pub(super) struct Retaker<'a> {
     /// Threads that run on without their P, in the order that they are looked at again.
     evicted: VecDeque<Evicted<'a>>,
     quick_until: Nanos,
+    absences: Absences,
 }
 
 /// What the monitor remembers of a P.
@@ -54,11 +56,13 @@ impl<'a> Retaker<'a> {
             watches: vec![Watch::default(); scheduler.procs.len()],
             evicted: VecDeque::new(),
             quick_until: Nanos::ZERO,
+            absences: Absences::default(),
         }
     }
 
     /// Returns when the next round is due.
     pub(super) fn round(&mut self, scheduler: &'a Scheduler, now: Nanos) -> Nanos {
+        self.absences.round(scheduler, now);
         for id in scheduler.proc_ids() {
             let view = scheduler.view(id);
             if let Some((thread, stall)) =
@@ -172,7 +176,11 @@ impl Watch {
             .unwrap_or(DEFAULT_TIME_SLICE);
         let stalled = now.since(self.switch_seen_at);
         let overdue = now.since(self.slice_seen_at) >= slice;
-        if (stalled.is_zero() && !overdue) || !(closing || work_waits(scheduler, id, view, now)) {
+        if stalled.is_zero() && !overdue {
+            return None;
+        }
+        let is_needed = closing || work_waits(scheduler, id, view, now);
+        if !is_needed && !scheduler.awaited.includes(thread) {
             return None;
         }
 
@@ -183,7 +191,8 @@ impl Watch {
             scheduler.idle.end_slice(view);
         }
         // A P that is idle or searching will take the work without a new thread.
-        if stalled < QUICK_TICK || (scheduler.idle.working() < scheduler.procs.len() && !closing) {
+        let has_help = scheduler.idle.working() < scheduler.procs.len() && !closing;
+        if stalled < QUICK_TICK || has_help || !is_needed {
             return None;
         }
         let long = stalled >= DEFAULT_TIME_SLICE;

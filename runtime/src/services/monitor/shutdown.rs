@@ -63,7 +63,7 @@ pub(super) fn carry_out<'a>(
         let activations = scheduler.idle.counts().activations;
         let drained = !scheduler.is_admitting()
             && scheduler.idle.let_monitor_sleep(activations)
-            && !scheduler.has_queued_work();
+            && !scheduler.has_runnable();
         if drained && let Some(procs) = scheduler.idle.try_stop(activations) {
             break procs;
         }

@@ -12,7 +12,7 @@ use std::sync::Weak;
 use gopark_trace::{EventKind, Site};
 
 use crate::ground::panic::{Payload, contain_panic, discard};
-use crate::ground::stack::{OutOfStacks, StackSize};
+use crate::ground::stack::StackSize;
 use crate::sched::goroutine::{Entry, Extras, Goroutine, Params, Runnable, arena};
 use crate::sched::machine::{self, Machine};
 use crate::sched::proc::Counter;
@@ -329,17 +329,20 @@ fn emit_spawn(runtime: &Scheduler, new: &Goroutine) {
 
 /// # Safety
 /// As for [`Entry`], and the payload must hold an `(F, O)`.
-unsafe fn entry<F, T, O>(record: &Goroutine, runtime: &Scheduler, no_stack: Option<&OutOfStacks>)
-where
+unsafe fn entry<F, T, O>(
+    record: &Goroutine,
+    runtime: &Scheduler,
+    refusal: Option<&dyn fmt::Display>,
+) where
     F: FnOnce() -> T,
     O: Supervisor,
 {
     // SAFETY: by the caller's promise.
     let (f, supervisor) = unsafe { record.payload().take::<(F, O)>() };
     let fail = |payload| supervisor.on_failure(payload, record, runtime);
-    let mut outcome: Outcome<T> = if no_stack.is_some() || runtime.is_closing() {
+    let mut outcome: Outcome<T> = if refusal.is_some() || runtime.is_closing() {
         contain_panic(|| drop(f));
-        Err(match no_stack {
+        Err(match refusal {
             Some(error) => fail(Box::new(error.to_string())),
             None => supervisor.on_shutdown(record, runtime),
         })

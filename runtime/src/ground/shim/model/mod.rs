@@ -47,6 +47,12 @@ pub(crate) fn fresh_seed() -> u64 {
     world::with(|world| world.current as u64 + 1)
 }
 
+/// A number that stands for the address of the calling thread's thread-locals, as the model's
+/// threads share the real ones. It is no address at all, so that nothing else is taken for it.
+pub fn modelled_thread_local() -> Option<usize> {
+    Some(0x7153_7153_7153_0000 + world::with(|world| world.current))
+}
+
 /// `thread_local!` for `Cell`s, with one for each thread of the model.
 macro_rules! per_thread {
     ($($(#[$attribute:meta])* static $name:ident: Cell<$value:ty> = const $initial:block;)*) => {
