@@ -8,8 +8,8 @@
 //!
 //! | The thread is | The sender | Why the goroutine will run |
 //! | --- | --- | --- |
-//! | `Awake` | Goes on | The thread looks at its queue between goroutines. If it goes to sleep first, it enlists as a sleeper, and only then takes the lock and moves what is there to the global queue. |
-//! | `Asleep` | Wakes it with an idle P, or with its own | If it is no longer a sleeper, someone else has given it a P. |
+//! | `Awake` | Goes on | The thread looks at its queue between goroutines. If it goes to sleep first, it enlists as a sleeper, and only then takes the lock and wakes itself for what is there. |
+//! | `Asleep` | Wakes it, with an idle P or the next one | Other threads give up their Ps for that, at the latest when they next look. If it is no longer a sleeper, someone else has woken it. |
 //! | `Away` | Runs the goroutine, with the addresses rewritten | |
 //!
 //! An awake thread may be blocked for good, perhaps on a lock that this very goroutine holds. So a
@@ -24,7 +24,7 @@ use std::time::Duration;
 use super::Scheduler;
 use super::goroutine::Runnable;
 use super::machine::Machine;
-use super::mailbox::{Mail, Mailbox};
+use super::mailbox::Mailbox;
 use super::proc::Counter;
 use crate::ground::shim::{AtomicBool, AtomicUsize, Lock, Ordering::*};
 use crate::ground::sys::tls::ThreadLocals;
@@ -102,38 +102,36 @@ impl ThreadQueue {
         goroutine.inspect(|goroutine| goroutine.set_awaits_thread(false))
     }
 
-    /// For the thread itself, once it is listed as a sleeper.
-    pub(super) fn fall_asleep(&self, scheduler: &Scheduler) {
-        self.give_up(Presence::Asleep, scheduler);
+    /// For the thread itself, once it is listed as a sleeper. Returns whether it must be woken.
+    pub(super) fn fall_asleep(&self) -> bool {
+        let mut state = self.state.lock();
+        (state.presence, state.absence) = (Presence::Asleep, None);
+        !state.goroutines.is_empty()
     }
 
-    /// For the thread itself, if it will run no more goroutines.
+    /// For the thread itself, once it has a P again.
+    pub(super) fn wake_up(&self) {
+        self.state.lock().presence = Presence::Awake;
+    }
+
+    /// For the thread itself, if it will run no more goroutines. To be followed by
+    /// `Scheduler::recheck`.
     pub(super) fn close(&self, scheduler: &Scheduler) {
-        self.give_up(Presence::Away, scheduler);
-    }
-
-    fn give_up(&self, presence: Presence, scheduler: &Scheduler) {
-        let any = self.flush(&mut self.state.lock(), presence, scheduler);
-        if any {
-            scheduler.recheck();
-        }
+        self.give_up(&mut self.state.lock(), scheduler);
     }
 
     /// Under the lock, so that the monitor always finds a goroutine in one queue or the other.
-    fn flush(&self, state: &mut State, presence: Presence, scheduler: &Scheduler) -> bool {
-        (state.presence, state.absence) = (presence, None);
+    fn give_up(&self, state: &mut State, scheduler: &Scheduler) {
+        (state.presence, state.absence) = (Presence::Away, None);
         self.has_news.store(true, Relaxed);
-        let any = !state.goroutines.is_empty();
         for goroutine in state.goroutines.drain(..) {
             goroutine.set_awaits_thread(false);
             scheduler.global.push(goroutine);
         }
-        any
     }
 }
 
-/// Takes over a goroutine that last ran on the thread of `home`, or else sends it there. The
-/// calling thread may have no P afterwards.
+/// Takes over a goroutine that last ran on the thread of `home`, or else sends it there.
 #[cold]
 #[inline(never)]
 pub(super) fn migrate(
@@ -179,10 +177,8 @@ fn send(machine: &Machine, goroutine: Runnable, home: &Arc<Mailbox>) -> Result<(
     if !was_listed {
         scheduler.awaited.0.lock().push(Arc::clone(home));
     }
-    if presence == Presence::Asleep
-        && let Some(idle_proc) = scheduler.idle.take_sleeper(home)
-    {
-        home.deliver(Mail::Spin(idle_proc.unwrap_or_else(|| machine.pass_on())));
+    if presence == Presence::Asleep {
+        scheduler.idle.wake(home);
     }
     Ok(())
 }
@@ -211,8 +207,10 @@ impl Awaited {
         let mut flushed = false;
         self.0.lock().retain(|home| {
             let mut state = home.queue.state.lock();
-            if !state.goroutines.is_empty() && is_away(home.queue.thread().0, &mut state.absence) {
-                flushed |= home.queue.flush(&mut state, Presence::Away, scheduler);
+            let is_late = state.presence == Presence::Awake && !state.goroutines.is_empty();
+            if is_late && is_away(home.queue.thread().0, &mut state.absence) {
+                home.queue.give_up(&mut state, scheduler);
+                flushed = true;
             }
             state.is_listed = !state.goroutines.is_empty();
             state.is_listed

@@ -17,6 +17,7 @@
 //! the poller. Timers meet it in the same way. The driver publishes "for ever", fences and reads
 //! the timers; whoever sets a timer publishes it, fences and reads when the driver will wake.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::mailbox::{Mail, Mailbox};
@@ -35,6 +36,8 @@ pub(crate) struct Idle {
     watch_until: AtomicU64,
     /// The monitor sleeps, and is to be woken by whoever takes an idle P. Set under the lock.
     monitor_asleep: AtomicBool,
+    /// `State::needing_procs` is not empty.
+    proc_needed: AtomicBool,
     procs: usize,
     state: Lock<State>,
 }
@@ -48,6 +51,8 @@ struct State {
     /// The most recent last. The driver is not among them.
     sleepers: Vec<Arc<Mailbox>>,
     driver: Option<Arc<Mailbox>>,
+    /// Former sleepers that get the next Ps. While there are any, no P is idle.
+    needing_procs: VecDeque<Arc<Mailbox>>,
     /// Threads that run on without a P: evicted, or in `blocking`.
     detached: usize,
     /// Grows whenever a P leaves the idle list.
@@ -82,6 +87,7 @@ impl Idle {
             spinning: AtomicUsize::new(0),
             watch_until: AtomicU64::new(NO_DRIVER),
             monitor_asleep: AtomicBool::new(false),
+            proc_needed: AtomicBool::new(false),
             procs: procs.len(),
             state: Lock::new(State {
                 procs,
@@ -127,6 +133,11 @@ impl Idle {
     fn push_proc(&self, state: &mut State, proc: Box<Proc>) {
         proc.view.set_holder(None);
         proc.view.flags.lower(Flag::SliceOver);
+        if let Some(thread) = state.needing_procs.pop_front() {
+            (self.proc_needed).store(!state.needing_procs.is_empty(), Relaxed);
+            self.spinning.fetch_add(1, SeqCst);
+            return thread.deliver(Mail::Spin(proc));
+        }
         state.procs.push(proc);
         self.idle_procs.store(state.procs.len(), Relaxed);
     }
@@ -154,19 +165,31 @@ impl Idle {
         None
     }
 
-    /// Takes one thread off the list of sleepers, if it is there, and counts it as spinning. The
-    /// caller must send it a P: this one, if any was idle.
-    pub(super) fn take_sleeper(&self, thread: &Arc<Mailbox>) -> Option<Option<Box<Proc>>> {
+    /// Wakes one particular thread, if it is a sleeper, with the next P that is or goes idle.
+    pub(super) fn wake(&self, thread: &Arc<Mailbox>) {
         let is_it = |sleeper: &Arc<Mailbox>| Arc::ptr_eq(sleeper, thread);
         let mut state = self.state.lock();
         if state.driver.as_ref().is_some_and(is_it) {
             self.pop_driver(&mut state);
-        } else {
-            let index = state.sleepers.iter().rposition(is_it)?;
+        } else if let Some(index) = state.sleepers.iter().rposition(is_it) {
             state.sleepers.remove(index);
+        } else {
+            return;
         }
-        self.spinning.fetch_add(1, SeqCst);
-        Some(self.pop_proc(&mut state))
+        if let Some(proc) = self.pop_proc(&mut state) {
+            self.spinning.fetch_add(1, SeqCst);
+            drop(state);
+            thread.deliver(Mail::Spin(proc));
+        } else {
+            state.needing_procs.push_back(Arc::clone(thread));
+            self.proc_needed.store(true, Relaxed);
+        }
+    }
+
+    /// Whether a thread has work that only it can do, and no P.
+    #[inline]
+    pub(crate) fn is_proc_needed(&self) -> bool {
+        self.proc_needed.load(Relaxed)
     }
 
     /// More spinners than half the working Ps would only get in each other's way.

@@ -185,15 +185,6 @@ impl Machine {
         self.proc.take()
     }
 
-    /// Gives up the P, for the caller to send it to another thread.
-    pub(super) fn pass_on(&self) -> Box<Proc> {
-        let proc = self.uninstall().expect("the thread holds a P");
-        if !proc.view.flags.has(Flag::Evicted) {
-            proc.view.set_holder(None);
-        }
-        proc
-    }
-
     /// Makes this the thread that `goroutine` last ran on.
     #[inline]
     pub(super) fn adopt(&self, goroutine: &Runnable) {

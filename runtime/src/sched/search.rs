@@ -67,7 +67,7 @@ enum Watched {
 }
 
 impl Search {
-    /// `None` if there is no work, or the thread has lost its P.
+    /// `None` if there is no work, or the thread has lost its P or is to give it up.
     #[inline(always)]
     pub(super) fn next(&mut self, machine: &Machine) -> Option<Runnable> {
         let mut proc = machine.try_proc()?;
@@ -89,6 +89,13 @@ impl Search {
     #[inline(never)]
     fn next_slowly(&mut self, machine: &Machine) -> Option<Runnable> {
         let scheduler = &*machine.scheduler;
+        // A thread that has only just got the P has its turn first.
+        if scheduler.idle.is_proc_needed()
+            && !machine.spinning.get()
+            && is_look_due(machine, &machine.proc())
+        {
+            return None;
+        }
         let goroutine = (self.look(machine))
             .or_else(|| self.take_turns(machine))
             .or_else(|| self.find(machine))?;
@@ -102,14 +109,12 @@ impl Search {
         Some(dispatch(machine, &mut machine.proc(), goroutine))
     }
 
-    /// The look, if one is due: every so many schedules, and after each round of the monitor, as
-    /// goroutines may be running for long. Returns a goroutine from the global queue.
+    /// The look, if one is due. Returns a goroutine from the global queue.
     fn look(&mut self, machine: &Machine) -> Option<Runnable> {
         let scheduler = &*machine.scheduler;
         let mut proc = machine.proc();
         let slice_over = proc.view.flags.has(Flag::SliceOver);
-        let due = proc.until_look == 0 || proc.looked_at != scheduler.coarse_now();
-        if !(due || slice_over) || proc.view.flags.has(Flag::Evicted) {
+        if !is_look_due(machine, &proc) || proc.view.flags.has(Flag::Evicted) {
             return None;
         }
         (proc.until_look, proc.looked_at) = (LOOK_PERIOD - 1, scheduler.coarse_now());
@@ -190,7 +195,9 @@ impl Search {
                 return Some(goroutine);
             }
 
-            if !machine.spinning.get() && !scheduler.idle.try_start_spinning() {
+            if scheduler.idle.is_proc_needed()
+                || (!machine.spinning.get() && !scheduler.idle.try_start_spinning())
+            {
                 return None;
             }
             machine.spinning.set(true);
@@ -343,6 +350,13 @@ fn steal(machine: &Machine, victim: ProcId, from: StealFrom) -> Option<Runnable>
     machine.count(Counter::Steals);
     hook::emit(&machine.scheduler, || EventKind::Steal { victim, count });
     Some(goroutine)
+}
+
+/// Every so many schedules, and after each round of the monitor, as goroutines may run for long.
+fn is_look_due(machine: &Machine, proc: &Proc) -> bool {
+    proc.until_look == 0
+        || proc.looked_at != machine.scheduler.coarse_now()
+        || proc.view.flags.has(Flag::SliceOver)
 }
 
 /// For a goroutine from outside the P's queues. It must not renew the slice of a chain through

@@ -9,6 +9,7 @@ use gopark_trace::{EventKind, YieldCause};
 use super::goroutine::{Home, PendingSwitch, Runnable, Status, Switch, arena};
 use super::machine::Machine;
 use super::mailbox::{Mail, Mailbox, Woken};
+use super::preempt::Flag;
 use super::proc::{Counter, Proc};
 use super::search::Search;
 use super::{Scheduler, Wakeup, affinity, hook};
@@ -67,8 +68,8 @@ fn work(machine: &Machine, search: &mut Search) -> Next {
     Next::Any
 }
 
-/// Returns a goroutine of another thread if it can run on this one. Otherwise it goes to its own,
-/// perhaps with this thread's P.
+/// Returns a goroutine of another thread if it can run on this one. Otherwise it goes to its own:
+/// with this thread's P, if it is locked.
 #[cold]
 fn take_from(machine: &Machine, goroutine: Runnable, home: Home) -> Option<Runnable> {
     let (Home::Locked(mailbox) | Home::Last(mailbox)) = home;
@@ -77,7 +78,11 @@ fn take_from(machine: &Machine, goroutine: Runnable, home: Home) -> Option<Runna
     if let Home::Last(_) = home {
         return affinity::migrate(machine, goroutine, &mailbox);
     }
-    mailbox.deliver(Mail::Resume(machine.pass_on(), goroutine));
+    let proc = machine.uninstall().expect("the thread holds a P");
+    if !proc.view.flags.has(Flag::Evicted) {
+        proc.view.set_holder(None);
+    }
+    mailbox.deliver(Mail::Resume(proc, goroutine));
     None
 }
 
@@ -304,7 +309,9 @@ fn sleep(machine: &Machine) -> Option<Box<Proc>> {
     let (scheduler, mailbox) = (&*machine.scheduler, &machine.mailbox);
     hook::emit(scheduler, || EventKind::ThreadSleep);
     machine.leave(true);
-    mailbox.queue.fall_asleep(scheduler);
+    if mailbox.queue.fall_asleep() {
+        scheduler.idle.wake(mailbox);
+    }
     let proc = loop {
         let woken = match scheduler
             .idle
@@ -328,6 +335,7 @@ fn sleep(machine: &Machine) -> Option<Box<Proc>> {
             }
         }
     };
+    mailbox.queue.wake_up();
     hook::emit_on(scheduler, proc.id, EventKind::ThreadWake);
     Some(proc)
 }

@@ -235,6 +235,7 @@ impl Watch {
 fn work_waits(scheduler: &Scheduler, id: ProcId, view: &ProcView, now: Nanos) -> bool {
     view.has_work()
         || !scheduler.global.is_empty()
+        || scheduler.idle.is_proc_needed()
         || scheduler.procs[id.index()].timers.next() <= now
         || (scheduler.poller.is_active() && scheduler.poller.has_events(id))
 }
