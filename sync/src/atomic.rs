@@ -3,21 +3,27 @@
 //! Go's atomic operations are all [`Ordering::SeqCst`]. Go's `Add` returns the new value, where
 //! `fetch_add` returns the old one.
 
-use std::fmt;
-use std::sync::Arc;
+use std::marker::PhantomData;
+use std::sync::{Arc, LazyLock};
+use std::{fmt, ptr};
+
 pub use std::sync::atomic::{
     AtomicBool, AtomicI8, AtomicI16, AtomicI32, AtomicI64, AtomicIsize, AtomicPtr, AtomicU8,
     AtomicU16, AtomicU32, AtomicU64, AtomicUsize, Ordering, compiler_fence, fence,
 };
 
-use gopark_runtime::plumbing::switch_point;
+use gopark_runtime::plumbing::{shim, switch_point};
 
-use crate::published::Published;
+use crate::hazard::Reclaimer;
+use crate::user_code::on_this_thread;
+
+/// All values share it, so that each is only a pointer.
+static RECLAIMER: LazyLock<Reclaimer> = LazyLock::new(Reclaimer::new);
 
 /// An `Arc<T>` that is read and replaced atomically: Go's `atomic.Value` and `atomic.Pointer`.
 ///
 /// Readers take no lock, and writers never wait for them. A replaced value is dropped with the
-/// last `Arc` to it. A write takes longer the more threads there are.
+/// last `Arc` to it. A write takes longer the more cores there are.
 ///
 /// There is always a value: for Go's nil, use a `Value<Option<T>>`.
 ///
@@ -37,21 +43,28 @@ use crate::published::Published;
 /// fn share(_: impl Sync) {}
 /// share(gopark::sync::atomic::Value::from(std::cell::Cell::new(0)));
 /// ```
-pub struct Value<T>(Published<T>);
+pub struct Value<T> {
+    /// From `Arc::into_raw`. Null only while the value is being dropped.
+    link: shim::AtomicPtr<T>,
+    owns: PhantomData<Arc<T>>,
+}
 
 const NEVER_EMPTY: &str = "a Value is never empty";
 
 impl<T> Value<T> {
     /// Makes a `Value` that holds `value`. Never parks.
     pub fn new(value: Arc<T>) -> Self {
-        Value(Published::new(Some(value)))
+        Value {
+            link: shim::AtomicPtr::new(Arc::into_raw(value).cast_mut()),
+            owns: PhantomData,
+        }
     }
 
-    /// Returns the current value. Never parks, unless dropping a replaced `T` does.
+    /// Returns the current value. Never parks, and drops no `T`.
     #[track_caller]
     pub fn load(&self) -> Arc<T> {
         switch_point();
-        self.0.read().into_arc().expect(NEVER_EMPTY)
+        self.current()
     }
 
     /// Replaces the value. Never parks, unless dropping the old one does.
@@ -64,7 +77,9 @@ impl<T> Value<T> {
     #[track_caller]
     pub fn swap(&self, new: Arc<T>) -> Arc<T> {
         switch_point();
-        self.0.write().replace(Some(new)).expect(NEVER_EMPTY)
+        let old = (self.link).swap(Arc::into_raw(new).cast_mut(), Ordering::SeqCst);
+        // SAFETY: the swap took it out of the link.
+        unsafe { self.retire(old) }
     }
 
     /// Replaces the value if it is still `old`, and returns whether it did. Never parks, unless
@@ -84,20 +99,46 @@ impl<T> Value<T> {
     #[track_caller]
     pub fn compare_and_swap(&self, old: &Arc<T>, new: Arc<T>) -> bool {
         switch_point();
-        let mut writer = self.0.write();
-        let unchanged = writer.holds(old);
-        let _spare = if unchanged {
-            writer.replace(Some(new))
-        } else {
-            Some(new)
-        };
-        drop(writer);
-        unchanged
+        let (old, new) = (Arc::as_ptr(old).cast_mut(), Arc::into_raw(new).cast_mut());
+        let outcome = (self.link).compare_exchange(old, new, Ordering::SeqCst, Ordering::SeqCst);
+        drop(match outcome {
+            // SAFETY: the exchange took it out of the link.
+            Ok(old) => unsafe { self.retire(old) },
+            // SAFETY: it was not stored, so the reference is still ours.
+            Err(_) => unsafe { Arc::from_raw(new) },
+        });
+        outcome.is_ok()
     }
 
     /// Returns the value. Never parks.
     pub fn into_inner(mut self) -> Arc<T> {
-        self.0.take().expect(NEVER_EMPTY)
+        self.take().expect(NEVER_EMPTY)
+    }
+
+    fn current(&self) -> Arc<T> {
+        // SAFETY: every write that may have readers ends in `retire`.
+        unsafe { RECLAIMER.share(&self.link) }.expect(NEVER_EMPTY)
+    }
+
+    /// # Safety
+    /// The caller must have taken `old` out of the link, with a read-modify-write.
+    unsafe fn retire(&self, old: *mut T) -> Arc<T> {
+        // SAFETY: the link's reference passes to us.
+        let old = unsafe { Arc::from_raw(old) };
+        RECLAIMER.hand_over(&old, &self.link);
+        old
+    }
+
+    fn take(&mut self) -> Option<Arc<T>> {
+        let old = self.link.swap(ptr::null_mut(), Ordering::SeqCst);
+        // SAFETY: the link's reference passes to us, and readers borrow the link.
+        (!old.is_null()).then(|| unsafe { Arc::from_raw(old) })
+    }
+}
+
+impl<T> Drop for Value<T> {
+    fn drop(&mut self) {
+        self.take();
     }
 }
 
@@ -115,6 +156,7 @@ impl<T: Default> Default for Value<T> {
 
 impl<T: fmt::Debug> fmt::Debug for Value<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Value").field(&self.load()).finish()
+        // It drops the value if that is replaced meanwhile, and `println!` must keep its thread.
+        on_this_thread(|| f.debug_tuple("Value").field(&self.current()).finish())
     }
 }

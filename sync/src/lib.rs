@@ -7,15 +7,16 @@ pub mod context;
 
 mod cond;
 mod err_group;
+mod hazard;
 mod map;
 mod mutex;
 mod once;
 mod once_value;
 mod pool;
-mod published;
 mod rw_mutex;
 mod semaphore;
 mod single_flight;
+mod user_code;
 mod wait_group;
 
 pub use cond::{Cond, Locker};

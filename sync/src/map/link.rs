@@ -1,7 +1,6 @@
 //! An `Option<Arc<T>>` that is read without counting a reference.
 //!
-//! It is sound because a map uses all of its links with the one [`Reclaimer`] that it owns, and
-//! puts nothing in them but its keys and values.
+//! It is sound because a map uses all of its links with the one [`Reclaimer`] that it owns.
 //!
 //! Every access is `SeqCst`: two goroutines that each store one key and then load the other's must
 //! not both miss.
@@ -9,68 +8,71 @@
 use std::marker::PhantomData;
 use std::ptr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicPtr, Ordering::SeqCst};
 
-use super::reclaim::{Guard, Reclaimer};
+use gopark_runtime::plumbing::shim::{AtomicPtr, Ordering::SeqCst};
 
-/// Full, empty, or *sealed*: empty and refusing to be filled.
+use crate::hazard::{Reader, Reclaimer, Seen, Unlinked, is_full};
+use crate::user_code::outlined;
+
+/// A key or a value. It is full, empty, or *sealed*: empty for good.
 pub(super) struct Link<T> {
-    /// Null, `SEALED`, or from `Arc::into_raw`.
+    /// From `Arc::into_raw`, or a [`Vacancy`].
     pointer: AtomicPtr<T>,
     owns: PhantomData<Arc<T>>,
 }
 
-/// No `Arc` has its value here, since its counts come first.
-const SEALED: usize = 1;
+/// What a link is when it is not full.
+#[derive(Clone, Copy)]
+pub(super) enum Vacancy {
+    Empty = 0,
+    Sealed = 1,
+}
 
-fn is_full<T>(pointer: *mut T) -> bool {
-    pointer.addr() > SEALED
+impl Vacancy {
+    fn pointer<T>(self) -> *mut T {
+        ptr::without_provenance_mut(self as usize)
+    }
 }
 
 /// A sealed link refused this value.
 pub(super) struct Refused<T>(pub(super) Arc<T>);
 
-/// What a link held when it was read.
-pub(super) struct Seen<'a, T>(*mut T, PhantomData<&'a T>);
-
-/// What a link held until it was written. Readers may have it still, so dropping this only retires
-/// it. That may drop other garbage: do it with no mutex or guard held.
-pub(super) struct Unlinked<'a, T> {
-    /// `None` only while this is being consumed.
-    value: Option<Arc<T>>,
-    /// `None` if no reader can have it.
-    reclaimer: Option<&'a Reclaimer>,
-}
-
 impl<T> Link<T> {
-    pub(super) fn new(value: Option<Arc<T>>) -> Self {
+    pub(super) fn new(value: Arc<T>) -> Self {
+        Self::from_pointer(Arc::into_raw(value).cast_mut())
+    }
+
+    fn from_pointer(pointer: *mut T) -> Self {
         Link {
-            pointer: AtomicPtr::new(value.map_or(ptr::null(), Arc::into_raw).cast_mut()),
+            pointer: AtomicPtr::new(pointer),
             owns: PhantomData,
         }
     }
 
     #[inline]
-    pub(super) fn read<'a>(&'a self, guard: &'a Guard<'_>) -> Option<Seen<'a, T>> {
-        let pointer = guard.protect(&self.pointer);
-        is_full(pointer).then_some(Seen(pointer, PhantomData))
+    pub(super) fn read<'a>(&'a self, reader: &'a mut Reader<'_>) -> Option<Seen<'a, T>> {
+        // SAFETY: every write that takes something out ends in `retire`.
+        unsafe { reader.protect(&self.pointer) }
     }
 
     #[inline]
-    pub(super) fn get<'a>(&'a self, guard: &'a Guard<'_>) -> Option<&'a T> {
-        self.read(guard).map(|seen| seen.get())
-    }
-
-    /// Counts a reference to the value, so that no guard is held while it is used.
-    pub(super) fn share(&self, reclaimer: &Reclaimer) -> Option<Arc<T>> {
-        let guard = reclaimer.enter();
-        let value = self.read(&guard).map(|seen| seen.to_arc());
-        drop(guard);
-        value
+    pub(super) fn cloned(&self, reader: &mut Reader<'_>) -> Option<T>
+    where
+        T: Clone,
+    {
+        let seen = self.read(reader)?;
+        let value = T::clone(&seen);
+        drop(seen);
+        Some(value)
     }
 
     pub(super) fn is_full(&self) -> bool {
         is_full(self.pointer.load(SeqCst))
+    }
+
+    #[inline]
+    pub(super) fn is_sealed(&self) -> bool {
+        self.pointer.load(SeqCst) == Vacancy::Sealed.pointer()
     }
 
     /// Fills the link, and returns what it held.
@@ -79,16 +81,17 @@ impl<T> Link<T> {
         new: Arc<T>,
         reclaimer: &'r Reclaimer,
     ) -> Result<Option<Unlinked<'r, T>>, Refused<T>> {
-        let old = (self.store_if(new, |old| old.addr() != SEALED)).map_err(Refused)?;
+        let is_open = |old| old != Vacancy::Sealed.pointer();
+        let old = self.store_if(new, is_open).map_err(Refused)?;
         // SAFETY: the store took it out of the link.
-        Ok(unsafe { Unlinked::new(old, Some(reclaimer)) })
+        Ok(unsafe { self.retire(old, reclaimer) })
     }
 
     /// Fills the link if it is empty, or else returns what it holds.
     pub(super) fn fill(
         &self,
         mut new: Arc<T>,
-        guard: &Guard<'_>,
+        reader: &mut Reader<'_>,
     ) -> Result<Option<Arc<T>>, Refused<T>> {
         loop {
             match self.store_if(new, <*mut T>::is_null) {
@@ -96,137 +99,149 @@ impl<T> Link<T> {
                 Err(back) if self.is_sealed() => return Err(Refused(back)),
                 Err(back) => new = back,
             }
-            if let Some(present) = self.read(guard) {
-                return Ok(Some(present.to_arc()));
+            if let Some(present) = self.read(reader) {
+                return Ok(Some(present.into_arc()));
             }
         }
     }
 
-    /// Moves `new` into the link if that still holds `seen` itself, and returns that.
-    pub(super) fn replace_seen<'r>(
+    /// Moves `new` into the link if that holds something equal to `expected`, and returns that.
+    pub(super) fn replace_if_equal<'r>(
         &self,
-        seen: &Seen<'_, T>,
+        expected: &T,
         new: &mut Option<Arc<T>>,
+        reader: &mut Reader<'_>,
+        reclaimer: &'r Reclaimer,
+    ) -> Option<Unlinked<'r, T>>
+    where
+        T: PartialEq,
+    {
+        let old = self.write_if_equal(expected, reader, |seen| {
+            let stored = self.store_if(new.take()?, |old| ptr::eq(old, seen));
+            stored.map_err(|back| *new = Some(back)).ok()
+        })?;
+        // SAFETY: the store took it out of the link.
+        unsafe { self.retire(old, reclaimer) }
+    }
+
+    /// Takes out what the link holds, if that equals `expected`.
+    pub(super) fn take_if_equal<'r>(
+        &self,
+        expected: &T,
+        vacancy: Vacancy,
+        reader: &mut Reader<'_>,
+        reclaimer: &'r Reclaimer,
+    ) -> Option<Unlinked<'r, T>>
+    where
+        T: PartialEq,
+    {
+        let vacate = |seen: &T| self.vacate_if(vacancy, |old| ptr::eq(old, seen));
+        let old = self.write_if_equal(expected, reader, vacate)?;
+        // SAFETY: the store took it out of the link.
+        unsafe { self.retire(old, reclaimer) }
+    }
+
+    /// Takes out what the link holds. One that is not full stays as it is.
+    pub(super) fn take<'r>(
+        &self,
+        vacancy: Vacancy,
         reclaimer: &'r Reclaimer,
     ) -> Option<Unlinked<'r, T>> {
-        // The reader's guard keeps the address from being reused.
-        let unchanged = |old| old == seen.0;
-        let old = match new.take().map(|new| self.store_if(new, unchanged)) {
-            None => self.empty_if(unchanged)?,
-            Some(Ok(old)) => old,
-            Some(Err(back)) => {
-                *new = Some(back);
-                return None;
-            }
-        };
         // SAFETY: the store took it out of the link.
-        unsafe { Unlinked::new(old, Some(reclaimer)) }
+        unsafe { self.retire(self.vacate_if(vacancy, is_full)?, reclaimer) }
     }
 
-    /// Empties the link if it is full.
-    pub(super) fn take<'r>(&self, reclaimer: &'r Reclaimer) -> Option<Unlinked<'r, T>> {
-        // SAFETY: the store took it out of the link.
-        unsafe { Unlinked::new(self.empty_if(is_full)?, Some(reclaimer)) }
-    }
-
-    pub(super) fn take_and_seal<'r>(&self, reclaimer: &'r Reclaimer) -> Option<Unlinked<'r, T>> {
-        let old = (self.pointer).swap(ptr::without_provenance_mut(SEALED), SeqCst);
+    /// Seals the link, and returns what it held.
+    pub(super) fn seal<'r>(&self, reclaimer: &'r Reclaimer) -> Option<Unlinked<'r, T>> {
+        let old = self.pointer.swap(Vacancy::Sealed.pointer(), SeqCst);
         // SAFETY: the swap took it out of the link.
-        unsafe { Unlinked::new(old, Some(reclaimer)) }
-    }
-
-    /// Empties a link that has no reader, so that the value need not wait to be dropped.
-    pub(super) fn take_unshared<'r>(&mut self) -> Option<Unlinked<'r, T>> {
-        let old = std::mem::take(self.pointer.get_mut());
-        // SAFETY: it is out of the link, and readers borrow the link.
-        unsafe { Unlinked::new(old, None) }
+        unsafe { self.retire(old, reclaimer) }
     }
 
     /// Seals the link unless it is full, and returns whether it is sealed.
     pub(super) fn seal_if_empty(&self) -> bool {
-        let seal = |old: *mut T| old.is_null().then_some(ptr::without_provenance_mut(SEALED));
-        let (Ok(old) | Err(old)) = self.pointer.try_update(SeqCst, SeqCst, seal);
-        !is_full(old)
+        self.vacate_if(Vacancy::Sealed, |old| !is_full(old))
+            .is_some()
     }
 
-    pub(super) fn is_sealed(&self) -> bool {
-        self.pointer.load(SeqCst).addr() == SEALED
-    }
-
-    /// Makes a sealed link merely empty, and returns whether it was sealed.
-    pub(super) fn unseal(&self) -> bool {
-        self.empty_if(|old| old.addr() == SEALED).is_some()
+    /// Tries `write` for as long as the link holds something equal to `expected`. It is given that
+    /// thing, whose address the hazard keeps from being reused.
+    fn write_if_equal(
+        &self,
+        expected: &T,
+        reader: &mut Reader<'_>,
+        mut write: impl FnMut(&T) -> Option<*mut T>,
+    ) -> Option<*mut T>
+    where
+        T: PartialEq,
+    {
+        let mut attempt = || {
+            let seen = self.read(reader).filter(|seen| **seen == *expected)?;
+            Some(write(&seen))
+        };
+        loop {
+            if let Some(old) = outlined(&mut attempt)? {
+                return Some(old);
+            }
+        }
     }
 
     fn store_if(&self, new: Arc<T>, allow: impl Fn(*mut T) -> bool) -> Result<*mut T, Arc<T>> {
         let new = Arc::into_raw(new).cast_mut();
         (self.pointer)
-            .try_update(SeqCst, SeqCst, |old| allow(old).then_some(new))
+            .fetch_update(SeqCst, SeqCst, |old| allow(old).then_some(new))
             // SAFETY: it was not stored, so the reference is still ours.
             .map_err(|_| unsafe { Arc::from_raw(new) })
     }
 
-    fn empty_if(&self, allow: impl Fn(*mut T) -> bool) -> Option<*mut T> {
-        let empty = |old| allow(old).then_some(ptr::null_mut());
-        self.pointer.try_update(SeqCst, SeqCst, empty).ok()
+    fn vacate_if(&self, vacancy: Vacancy, allow: impl Fn(*mut T) -> bool) -> Option<*mut T> {
+        let vacate = |old| allow(old).then_some(vacancy.pointer());
+        self.pointer.fetch_update(SeqCst, SeqCst, vacate).ok()
+    }
+
+    /// # Safety
+    /// The caller must have taken `old` out of this link, with a read-modify-write.
+    #[inline]
+    unsafe fn retire<'r>(&self, old: *mut T, reclaimer: &'r Reclaimer) -> Option<Unlinked<'r, T>> {
+        // SAFETY: the link's reference passes to us.
+        is_full(old).then(|| reclaimer.retire(unsafe { Arc::from_raw(old) }, &self.pointer))
     }
 }
 
 impl<T> Drop for Link<T> {
     fn drop(&mut self) {
-        self.take_unshared();
-    }
-}
-
-impl<'a, T> Seen<'a, T> {
-    #[inline]
-    pub(super) fn get(&self) -> &'a T {
-        // SAFETY: the reference that the link counted lasts while the link and the guard both do.
-        unsafe { &*self.0 }
-    }
-
-    /// Counts a reference, which needs no guard.
-    pub(super) fn to_arc(&self) -> Arc<T> {
-        // SAFETY: the pointer is from `Arc::into_raw`, and alive as in `get`.
-        unsafe {
-            Arc::increment_strong_count(self.0);
-            Arc::from_raw(self.0)
+        // Under loom, which does not see how an `Arc` orders its drop, a load could be stale.
+        let pointer = self.pointer.swap(ptr::null_mut(), SeqCst);
+        if is_full(pointer) {
+            // SAFETY: the reference is the link's, and readers borrow the link.
+            drop(unsafe { Arc::from_raw(pointer) });
         }
     }
 }
 
-const HELD: &str = "the value is there until it is consumed";
+/// A shard's snapshot. Every call on a map begins by reading one.
+pub(super) struct SnapshotLink<S>(Link<S>);
 
-impl<'a, T> Unlinked<'a, T> {
-    /// # Safety
-    /// The caller must have taken `pointer` out of a link. If that may have readers, it must pass
-    /// the reclaimer of their guards.
-    unsafe fn new(pointer: *mut T, reclaimer: Option<&'a Reclaimer>) -> Option<Self> {
-        is_full(pointer).then(|| Unlinked {
+impl<S> SnapshotLink<S> {
+    pub(super) fn empty() -> Self {
+        SnapshotLink(Link::from_pointer(Vacancy::Empty.pointer()))
+    }
+
+    #[inline(always)]
+    pub(super) fn read<R>(
+        &self,
+        reclaimer: &Reclaimer,
+        f: impl FnOnce(Option<&S>, &mut Reader<'_>) -> R,
+    ) -> R {
+        // SAFETY: only `set` writes to the link, and a map has one type of snapshot.
+        unsafe { reclaimer.enter(&self.0.pointer, f) }
+    }
+
+    pub(super) fn set(&self, new: Arc<S>, reclaimer: &Reclaimer) {
+        let old = self.0.pointer.swap(Arc::into_raw(new).cast_mut(), SeqCst);
+        if is_full(old) {
             // SAFETY: the link's reference passes to us.
-            value: Some(unsafe { Arc::from_raw(pointer) }),
-            reclaimer,
-        })
-    }
-
-    pub(super) fn into_value(mut self) -> T
-    where
-        T: Clone,
-    {
-        let value = match self.reclaimer {
-            Some(_) => T::clone(self.value.as_ref().expect(HELD)),
-            None => Arc::unwrap_or_clone(self.value.take().expect(HELD)),
-        };
-        drop(self);
-        value
-    }
-}
-
-impl<T> Drop for Unlinked<'_, T> {
-    fn drop(&mut self) {
-        if let Some(reclaimer) = self.reclaimer {
-            // SAFETY: `T` is made of the keys and values of the map that owns the reclaimer.
-            unsafe { reclaimer.retire(self.value.take().expect(HELD)) };
+            reclaimer.retire_snapshot(&unsafe { Arc::from_raw(old) });
         }
     }
 }

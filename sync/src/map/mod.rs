@@ -2,7 +2,6 @@
 
 mod entry;
 mod link;
-mod reclaim;
 mod shard;
 
 use std::borrow::Borrow;
@@ -12,18 +11,20 @@ use std::sync::{Arc, OnceLock};
 
 use foldhash::SharedSeed;
 use foldhash::fast::FoldHasher;
-use gopark_runtime::plumbing::{checkpoint, random};
+use gopark_runtime::plumbing::{checkpoint, random, switch_point};
 
-use self::link::{Link, Unlinked};
-use self::reclaim::Reclaimer;
+use self::link::Link;
 use self::shard::{Shard, Snapshot};
+use crate::hazard::{Reclaimer, Unlinked};
+use crate::user_code::{Outlined, on_this_thread, outlined};
 
 /// The same on every machine, so that a seed replays the same order of iteration anywhere.
-const SHARDS: usize = 32;
+/// A model takes few steps, on a small stack.
+const SHARDS: usize = if cfg!(gopark_loom) { 2 } else { 32 };
 
 /// A map that goroutines and threads share with no lock of their own: Go's `sync.Map`.
 ///
-/// Loading a key that has been there for a while takes no lock and writes to no shared memory.
+/// Loading a key that has been there for a while takes no lock and counts no reference.
 /// Every method but [`range`](Self::range) and [`iter`](Self::iter) takes effect atomically.
 /// Values are returned as clones, so put a large or mutable one in an `Arc`.
 ///
@@ -40,23 +41,32 @@ const SHARDS: usize = 32;
 ///
 /// # Keys and values
 ///
-/// Their `Hash`, `Eq`, `Clone` and `Drop` may park or panic. All but a key's `Eq` and `Borrow`
-/// may also use the map.
-///
-/// A goroutine that parks in `Eq` or `Clone` keeps its thread meanwhile, as under
-/// `lock_os_thread`, and that thread counts towards the runtime's `max_threads`.
+/// Their `Hash`, `Eq`, `Clone` and `Drop` may park, panic or use the map. None of them runs under
+/// a lock, so a goroutine that is parked in one keeps no other call waiting.
 ///
 /// # When they are dropped
 ///
-/// Each is dropped once, with the map at the latest. Readers take no lock, so a value that is
-/// replaced or deleted may not be dropped at once. Each thread that writes to the map collects up
-/// to 256 such values, or 1,024 if they have no destructor. They are dropped together, by some
-/// call on the map, once the reads that were under way have ended: a read that is parked in `Eq`
-/// or `Clone` holds all of them up. If a `Drop` panics, so does that call, after dropping the rest.
+/// A value that is replaced or deleted is dropped by the call that removes it, and so is a deleted
+/// key. If other calls are reading it just then, the last of them drops it instead, as with an
+/// `Arc`. A `Drop` that panics makes that call panic; [`clear`](Self::clear) first drops the rest.
 ///
-/// So **close a connection or a file when you delete it**, as in Go, rather than leave that to
-/// its `Drop`. A deleted *key* may be kept until more keys have been added and looked up, or the
-/// map is cleared.
+/// ```
+/// use std::sync::Arc;
+///
+/// let (map, session) = (gopark::sync::Map::new(), Arc::new("ada"));
+/// map.store(7, session.clone());
+/// map.delete(&7);
+/// assert_eq!(Arc::strong_count(&session), 1);
+/// ```
+///
+/// A read keeps alive, and may drop, only the key or value that it is comparing, cloning or
+/// visiting. If a value's `Drop` takes a lock that you hold while you `load` that very value, store
+/// it in an `Arc`: the clone that `load` returns then keeps it alive.
+///
+/// Where there is no destructor, memory may be freed later. Values of up to 256 bytes go in batches
+/// of 128, with about one batch for each core. A deleted key stays until more keys have been added
+/// and looked up, or the map is cleared. Removing any other key or value means looking for its
+/// readers, which takes longer the more calls the map has had in progress at once.
 ///
 /// # Hashing and sharing
 ///
@@ -95,7 +105,7 @@ impl<K, V> Shards<K, V> {
         Box::new(Shards {
             seed: random(),
             shared_seed: SharedSeed::from_u64(random()),
-            reclaimer: Reclaimer::for_values::<V>(),
+            reclaimer: Reclaimer::new(),
             all: std::array::from_fn(|_| Shard::new()),
         })
     }
@@ -141,40 +151,33 @@ impl<K, V> Map<K, V> {
     #[track_caller]
     pub fn range(&self, mut visit: impl FnMut(&K, &V) -> bool) {
         checkpoint();
-        let Some(shards) = self.shards.get() else {
-            return;
-        };
-        let reclaimer = &shards.reclaimer;
-        for shard in &shards.all {
-            let Some(snapshot) = shard.complete_snapshot(reclaimer) else {
-                continue;
-            };
+        for (shard, reclaimer, snapshot) in self.snapshots() {
             for entry in snapshot.entries.iter() {
-                if let Some(value) = entry.value.share(reclaimer)
-                    && !visit(&entry.key, &value)
-                {
+                if shard.visit(reclaimer, entry, &mut visit) == Some(false) {
                     return;
                 }
             }
+            checkpoint();
         }
     }
 
     /// Iterates over clones of the keys and values, with the guarantees of
-    /// [`range`](Self::range). Advancing the iterator may park.
+    /// [`range`](Self::range).
+    ///
+    /// Advancing the iterator never parks, unless a key's or value's own code does. The goroutine
+    /// then keeps its thread meanwhile, as under `lock_os_thread`.
     pub fn iter(&self) -> impl Iterator<Item = (K, V)>
     where
         K: Clone,
         V: Clone,
     {
-        self.snapshots().flat_map(|(snapshot, reclaimer)| {
+        Outlined(self.snapshots().flat_map(|(shard, reclaimer, snapshot)| {
+            switch_point();
             let entries = Vec::from_iter(snapshot.entries.iter().cloned());
             entries.into_iter().filter_map(|entry| {
-                let value = entry.value.share(reclaimer)?;
-                let pair = (entry.key.clone(), V::clone(&value));
-                drop((value, entry));
-                Some(pair)
+                shard.visit(reclaimer, &entry, |key, value| (key.clone(), value.clone()))
             })
-        })
+        }))
     }
 
     /// Deletes every key. May park.
@@ -186,12 +189,12 @@ impl<K, V> Map<K, V> {
         }
     }
 
-    /// Takes each shard's complete snapshot only when it is reached. That may park.
-    fn snapshots(&self) -> impl Iterator<Item = (Arc<Snapshot<K, V>>, &Reclaimer)> {
+    /// Takes each shard's complete snapshot only when it is reached.
+    fn snapshots(&self) -> impl Iterator<Item = (&Shard<K, V>, &Reclaimer, Arc<Snapshot<K, V>>)> {
         self.shards.get().into_iter().flat_map(|shards| {
             let reclaimer = &shards.reclaimer;
             (shards.all.iter())
-                .filter_map(move |shard| Some((shard.complete_snapshot(reclaimer)?, reclaimer)))
+                .filter_map(move |it| Some((it, reclaimer, it.complete_snapshot(reclaimer)?)))
         })
     }
 }
@@ -206,8 +209,8 @@ impl<K: Hash + Eq, V> Map<K, V> {
         V: Clone,
     {
         let (shard, reclaimer, hash) = self.enter(key)?;
-        shard.with_entry(reclaimer, hash, key, |entry, guard| {
-            entry.value.get(guard).cloned()
+        shard.with_entry(reclaimer, hash, key, |entry, reader, _| {
+            entry.value.cloned(reader)
         })
     }
 
@@ -220,7 +223,9 @@ impl<K: Hash + Eq, V> Map<K, V> {
         let Some((shard, reclaimer, hash)) = self.enter(key) else {
             return false;
         };
-        shard.with_entry(reclaimer, hash, key, |entry, _| Some(entry.value.is_full())) == Some(true)
+        shard.with_entry(reclaimer, hash, key, |entry, _, _| {
+            Some(entry.value.is_full())
+        }) == Some(true)
     }
 
     /// Sets the key's value. May park.
@@ -266,9 +271,7 @@ impl<K: Hash + Eq, V> Map<K, V> {
     where
         K: Borrow<Q>,
     {
-        if let Some((shard, reclaimer, hash)) = self.enter(key) {
-            shard.take(reclaimer, hash, key);
-        }
+        self.take(key);
     }
 
     /// Deletes the key, and returns the value that it had. May park.
@@ -278,8 +281,7 @@ impl<K: Hash + Eq, V> Map<K, V> {
         K: Borrow<Q>,
         V: Clone,
     {
-        let (shard, reclaimer, hash) = self.enter(key)?;
-        shard.take(reclaimer, hash, key).map(Unlinked::into_value)
+        self.take(key).map(Unlinked::into_value)
     }
 
     /// Sets the key's value to `new` if it has one that equals `old`, and returns whether it did.
@@ -290,7 +292,14 @@ impl<K: Hash + Eq, V> Map<K, V> {
         K: Borrow<Q>,
         V: PartialEq,
     {
-        self.replace_if_equal(key, old, Some(new))
+        let Some((shard, reclaimer, hash)) = self.enter(key) else {
+            return false;
+        };
+        let mut new = Some(Arc::new(new));
+        let replaced = shard.with_entry(reclaimer, hash, key, |entry, reader, _| {
+            (entry.value).replace_if_equal(old, &mut new, reader, reclaimer)
+        });
+        replaced.is_some()
     }
 
     /// Deletes the key if it has a value that equals `old`, and returns whether it did. May park.
@@ -300,23 +309,24 @@ impl<K: Hash + Eq, V> Map<K, V> {
         K: Borrow<Q>,
         V: PartialEq,
     {
-        self.replace_if_equal(key, old, None)
-    }
-
-    #[track_caller]
-    fn replace_if_equal<Q: Hash + Eq + ?Sized>(&self, key: &Q, old: &V, new: Option<V>) -> bool
-    where
-        K: Borrow<Q>,
-        V: PartialEq,
-    {
         let Some((shard, reclaimer, hash)) = self.enter(key) else {
             return false;
         };
-        let mut new = new.map(Arc::new);
-        let replaced = shard.with_entry(reclaimer, hash, key, |entry, guard| {
-            entry.replace_if_equal(old, &mut new, guard, reclaimer)
+        let deleted = shard.delete(reclaimer, hash, key, |link, vacancy, reader| {
+            link.take_if_equal(old, vacancy, reader, reclaimer)
         });
-        replaced.is_some()
+        deleted.is_some()
+    }
+
+    #[track_caller]
+    fn take<Q: Hash + Eq + ?Sized>(&self, key: &Q) -> Option<Unlinked<'_, V>>
+    where
+        K: Borrow<Q>,
+    {
+        let (shard, reclaimer, hash) = self.enter(key)?;
+        shard.delete(reclaimer, hash, key, |link, vacancy, _| {
+            link.take(vacancy, reclaimer)
+        })
     }
 
     #[track_caller]
@@ -351,8 +361,9 @@ impl<K, V> Default for Map<K, V> {
 
 impl<K: Hash + Eq, V> Extend<(K, V)> for Map<K, V> {
     fn extend<I: IntoIterator<Item = (K, V)>>(&mut self, pairs: I) {
-        for (key, value) in pairs {
-            self.store(key, value);
+        let mut pairs = pairs.into_iter();
+        while let Some((key, value)) = outlined(|| pairs.next()) {
+            outlined(|| self.store(key, value));
         }
     }
 }
@@ -365,12 +376,18 @@ impl<K: Hash + Eq, V> FromIterator<(K, V)> for Map<K, V> {
     }
 }
 
+/// Never parks, unless a key's or value's own code does. The goroutine then keeps its thread
+/// meanwhile, as `println!` needs.
 impl<K: fmt::Debug, V: fmt::Debug> fmt::Debug for Map<K, V> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut entries = f.debug_map();
-        self.range(|key, value| {
-            entries.entry(key, value);
-            true
+        // Whoever checks their `Debug` for parks cannot know that we may run their `Drop` too.
+        on_this_thread(|| {
+            for (shard, reclaimer, snapshot) in self.snapshots() {
+                for entry in snapshot.entries.iter() {
+                    shard.visit(reclaimer, entry, |key, value| _ = entries.entry(key, value));
+                }
+            }
         });
         entries.finish()
     }

@@ -1,18 +1,17 @@
 //! Go's classic `sync.Map`, for the keys of one shard.
 //!
 //! A *snapshot* is a table of entries that never changes, and is read with no lock. A key that it
-//! lacks goes into the *dirty* table, under the mutex, and the snapshot is marked *amended* so
+//! lacks goes into the *dirty* table, under the lock, and the snapshot is marked *amended* so
 //! that those who miss in it know to look there. The dirty table starts as a copy of the
 //! snapshot's live entries. Once look-ups have gone to it as often as it has entries, they have
 //! paid for the next copy, and it is *promoted* to be the snapshot.
 //!
 //! A caller may be using a snapshot that has since been replaced. That is harmless: it was amended
-//! before it was promoted away, so a miss still leads to the mutex, and each of its entries is
+//! before it was promoted away, so a miss still leads to the lock, and each of its entries is
 //! either in the new snapshot too or expunged, which refuses writes.
 //!
-//! The only user's code that runs under the mutex is the comparison of keys, before anything is
-//! changed. Keys and values are dropped after it is unlocked, so their `Drop` may use the map.
-//! No guard is held while waiting for it.
+//! No user's code runs under the lock, not even the comparison of keys. So it is an internal lock:
+//! nothing here parks, and no goroutine that is parked or abandoned keeps another waiting.
 //!
 //! Whatever may run a user's `Drop` is dropped by hand before a result is returned: Rust leaks a
 //! result if a destructor panics on the way out.
@@ -20,29 +19,29 @@
 use std::borrow::Borrow;
 use std::sync::Arc;
 
-use gopark_runtime::plumbing::shim::{AtomicBool, Ordering};
+use gopark_runtime::plumbing::shim::{AtomicBool, Guard, Lock, Ordering};
 
 use super::entry::{Entry, Table};
-use super::link::{Link, Refused, Unlinked};
-use super::reclaim::{Guard, Reclaimer};
-use crate::Mutex;
+use super::link::{Link, Refused, SnapshotLink, Vacancy};
+use crate::hazard::{Reader, Reclaimer, Unlinked};
+use crate::user_code::{drop_each, outlined};
 
 /// A promotion has a fixed cost too. Without this floor, a small shard whose keys come and go
 /// would be promoted at every look-up.
-const MIN_MISSES: usize = 32;
+const MIN_MISSES: usize = if cfg!(gopark_loom) { 1 } else { 32 };
 
 pub(super) struct Snapshot<K, V> {
     pub(super) entries: Table<K, V>,
-    /// Set at most once, under the mutex.
+    /// Set at most once, under the lock.
     amended: AtomicBool,
 }
 
-/// The halves are a cache line apart, so that locking the mutex does not disturb readers.
+/// The halves are a cache line apart, so that taking the lock does not disturb readers.
 #[repr(C, align(64))]
 pub(super) struct Shard<K, V> {
-    locked: Mutex<Locked<K, V>>,
+    locked: Lock<Locked<K, V>>,
     /// Empty until the first key arrives.
-    snapshot: Line<Link<Snapshot<K, V>>>,
+    snapshot: Line<SnapshotLink<Snapshot<K, V>>>,
 }
 
 #[repr(align(64))]
@@ -56,38 +55,24 @@ struct Locked<K, V> {
     misses: usize,
 }
 
-/// A snapshot that has been replaced, to be dropped once the mutex is unlocked.
-type Replaced<'r, K, V> = Option<Unlinked<'r, Snapshot<K, V>>>;
-
-/// A snapshot can be large, so it does not wait for a batch of garbage to fill.
-fn discard<K, V>(replaced: Replaced<'_, K, V>, reclaimer: &Reclaimer) {
-    if let Some(snapshot) = replaced {
-        drop(snapshot);
-        reclaimer.flush();
+impl<K, V> Locked<K, V> {
+    /// The table that has every entry that is not expunged.
+    fn complete(&self) -> Option<&Table<K, V>> {
+        (self.dirty.as_ref()).or_else(|| Some(&self.snapshot.as_ref()?.entries))
     }
 }
 
-/// What a snapshot alone can tell about a key.
-enum Probe<'a, K, V> {
-    Found(&'a Arc<Entry<K, V>>),
-    Absent,
-    MaybeDirty,
+/// How an entry was found.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Found {
+    InSnapshot,
+    UnderLock,
 }
 
-#[inline]
-fn probe<'a, K: Borrow<Q>, V, Q: Eq + ?Sized>(
-    snapshot: Option<&'a Snapshot<K, V>>,
-    hash: u64,
-    key: &Q,
-) -> Probe<'a, K, V> {
-    let Some(snapshot) = snapshot else {
-        return Probe::Absent;
-    };
-    match snapshot.entries.find(hash, key) {
-        Some(entry) => Probe::Found(entry),
-        None if snapshot.is_amended() => Probe::MaybeDirty,
-        None => Probe::Absent,
-    }
+enum Search<'a, K, V> {
+    Found(Arc<Entry<K, V>>),
+    /// The key has no entry, and gets none while this is held.
+    Absent(Guard<'a, Locked<K, V>>),
 }
 
 impl<K, V> Snapshot<K, V> {
@@ -99,7 +84,7 @@ impl<K, V> Snapshot<K, V> {
     }
 
     /// Returns the dirty table to go with this snapshot. Deleted entries are left out, which is
-    /// how their keys are freed at the next promotion.
+    /// how they are freed at the next promotion.
     fn amend(&self) -> Table<K, V> {
         let mut dirty = Table::with_capacity(self.entries.len() + 1);
         for entry in self.entries.iter() {
@@ -115,69 +100,83 @@ impl<K, V> Snapshot<K, V> {
 impl<K, V> Shard<K, V> {
     pub(super) fn new() -> Self {
         Shard {
-            locked: Mutex::new(Locked {
+            locked: Lock::new(Locked {
                 snapshot: None,
                 dirty: None,
                 misses: 0,
             }),
-            snapshot: Line(Link::new(None)),
+            snapshot: Line(SnapshotLink::empty()),
         }
     }
 
     /// Calls `f` on the key's entry, with no lock held. `None` if it has no entry.
     #[inline(always)]
-    #[track_caller]
     pub(super) fn with_entry<Q: Eq + ?Sized, R>(
         &self,
         reclaimer: &Reclaimer,
         hash: u64,
         key: &Q,
-        f: impl FnOnce(&Entry<K, V>, &Guard<'_>) -> Option<R>,
+        f: impl FnOnce(&Entry<K, V>, &mut Reader<'_>, Found) -> Option<R>,
     ) -> Option<R>
     where
         K: Borrow<Q>,
     {
-        let result;
-        {
-            let guard = reclaimer.enter();
-            match probe(self.snapshot.0.get(&guard), hash, key) {
-                Probe::Found(entry) => {
-                    result = f(entry, &guard);
-                    drop(guard);
-                    return result;
-                }
-                Probe::Absent => return None,
-                Probe::MaybeDirty => {}
+        self.snapshot.0.read(reclaimer, |snapshot, reader| {
+            let snapshot = snapshot?;
+            if let Some(entry) = snapshot.entries.find(hash, key, reader) {
+                return f(entry, reader, Found::InSnapshot);
             }
-        }
-        let entry = self.find_locked(reclaimer, hash, key)?;
-        result = f(&entry, &reclaimer.enter());
-        drop(entry);
-        result
+            if !snapshot.is_amended() {
+                return None;
+            }
+            match self.search(reclaimer, hash, key, reader) {
+                Search::Found(entry) => f(&entry, reader, Found::UnderLock),
+                Search::Absent(mut locked) => {
+                    self.count_miss(reclaimer, &mut locked);
+                    None
+                }
+            }
+        })
     }
 
+    /// Looks for the key under the lock, which it gives up to compare keys. Another round then
+    /// looks at the entries that have come meanwhile.
     #[cold]
-    #[track_caller]
-    fn find_locked<Q: Eq + ?Sized>(
+    fn search<Q: Eq + ?Sized>(
         &self,
         reclaimer: &Reclaimer,
         hash: u64,
         key: &Q,
-    ) -> Option<Arc<Entry<K, V>>>
+        reader: &mut Reader<'_>,
+    ) -> Search<'_, K, V>
     where
         K: Borrow<Q>,
     {
-        let mut locked = self.locked.lock();
-        // With a dirty table, the snapshot has nothing more to offer but expunged entries.
-        let table = match &locked.dirty {
-            Some(dirty) => dirty,
-            None => &locked.snapshot.as_ref()?.entries,
-        };
-        let entry = table.find(hash, key).cloned();
-        let replaced = self.count_miss(reclaimer, &mut locked);
-        drop(locked);
-        discard(replaced, reclaimer);
-        entry
+        // Other keys with the same hash, in order of address. There are seldom any.
+        let mut others = Vec::new();
+        loop {
+            let mut locked = self.locked.lock();
+            let is_new = |entry: &&Arc<Entry<K, V>>| {
+                (others.binary_search_by_key(&Arc::as_ptr(entry), Arc::as_ptr)).is_err()
+            };
+            let mut candidates =
+                (locked.complete()).map(|table| table.candidates(hash).filter(is_new).cloned());
+            let first = candidates.as_mut().and_then(Iterator::next);
+            let rest = candidates.map_or_else(Vec::new, Vec::from_iter);
+            let Some(first) = first else {
+                return Search::Absent(locked);
+            };
+            // Writes count too, or a key that is only ever written would need the lock for good.
+            self.count_miss(reclaimer, &mut locked);
+            drop(locked);
+            for entry in std::iter::once(first).chain(rest) {
+                if entry.has_key(key, reader) {
+                    return Search::Found(entry);
+                }
+                others.push(entry);
+            }
+            others.sort_unstable_by_key(Arc::as_ptr);
+        }
     }
 
     /// Returns the key's value if that takes no lock. `None` does not mean that it has none.
@@ -187,206 +186,170 @@ impl<K, V> Shard<K, V> {
         K: Eq,
         V: Clone,
     {
-        let guard = reclaimer.enter();
-        let entry = self.snapshot.0.get(&guard)?.entries.find(hash, key)?;
-        let value = entry.value.get(&guard).cloned();
-        drop(guard);
-        value
+        self.snapshot.0.read(reclaimer, |snapshot, reader| {
+            let entry = snapshot?.entries.find(hash, key, reader)?;
+            entry.value.cloned(reader)
+        })
     }
 
-    /// Deletes the key's value and returns it.
-    #[track_caller]
-    pub(super) fn take<'r, Q: Eq + ?Sized>(
+    /// Has `take` take the value out of the key's link. If it does, the key is deleted.
+    pub(super) fn delete<'r, Q: Eq + ?Sized>(
         &self,
         reclaimer: &'r Reclaimer,
         hash: u64,
         key: &Q,
+        take: impl FnOnce(&Link<V>, Vacancy, &mut Reader<'_>) -> Option<Unlinked<'r, V>>,
     ) -> Option<Unlinked<'r, V>>
     where
         K: Borrow<Q>,
     {
-        let guard = reclaimer.enter();
-        match probe(self.snapshot.0.get(&guard), hash, key) {
-            Probe::Found(entry) => {
-                let value = entry.value.take(reclaimer);
-                drop(guard);
-                return value;
+        let (key, value) = self.with_entry(reclaimer, hash, key, |entry, reader, found| {
+            let vacancy = match Entry::<K, V>::KEEPS_DELETED_KEY && found == Found::InSnapshot {
+                true => Vacancy::Empty,
+                false => Vacancy::Sealed,
+            };
+            let value = take(&entry.value, vacancy, reader)?;
+            // Or short-lived keys would grow the table as fast as their misses pay for it.
+            if found == Found::UnderLock
+                && let Some(dirty) = &mut self.locked.lock().dirty
+            {
+                dirty.remove(entry);
             }
-            Probe::Absent => return None,
-            Probe::MaybeDirty => drop(guard),
-        }
-        let mut locked = self.locked.lock();
-        if let Probe::Found(entry) = probe(locked.snapshot.as_deref(), hash, key) {
-            return entry.value.take(reclaimer);
-        }
-        // No snapshot has this entry, so its key can be freed now.
-        let mut entry = locked.dirty.as_mut()?.remove(hash, key);
-        let value = entry.as_mut().and_then(|entry| match Arc::get_mut(entry) {
-            Some(entry) => entry.value.take_unshared(),
-            None => entry.value.take_and_seal(reclaimer),
-        });
-        let replaced = self.count_miss(reclaimer, &mut locked);
-        drop(locked);
-        discard(replaced, reclaimer);
-        drop(entry);
-        value
+            Some((entry.take_key(reclaimer), value))
+        })?;
+        drop(key);
+        Some(value)
     }
 
     /// Has `write` put `new` in the key's link, with no lock held, and returns its result. If the
     /// key has no entry, makes one with `new` and returns `None`.
-    #[track_caller]
     pub(super) fn put<R>(
         &self,
         reclaimer: &Reclaimer,
         hash: u64,
         key: K,
         mut new: Arc<V>,
-        write: impl Fn(&Link<V>, Arc<V>, &Guard<'_>) -> Result<Option<R>, Refused<V>>,
+        write: impl Fn(&Link<V>, Arc<V>, &mut Reader<'_>) -> Result<Option<R>, Refused<V>>,
     ) -> Option<R>
     where
         K: Eq,
     {
-        let guard = reclaimer.enter();
-        if let Probe::Found(entry) = probe(self.snapshot.0.get(&guard), hash, &key) {
-            match write(&entry.value, new, &guard) {
-                Ok(old) => {
-                    drop(guard);
-                    drop(key);
-                    return old;
+        let (spare_key, old) = self.snapshot.0.read(reclaimer, |snapshot, reader| {
+            if let Some(entry) = snapshot.and_then(|it| it.entries.find(hash, &key, reader)) {
+                match write(&entry.value, new, reader) {
+                    Ok(old) => return (Some(key), old),
+                    Err(Refused(back)) => new = back,
                 }
-                Err(Refused(back)) => new = back,
             }
-        }
-        drop(guard);
-
-        // It goes round again only if the entry is expunged just after the mutex is unlocked.
-        loop {
-            let mut locked = self.locked.lock();
-            let Some(entry) = self.find_writable(reclaimer, &mut locked, hash, &key) else {
-                let dirty = locked.dirty.as_mut().expect("the search amended it");
-                dirty.insert(Arc::new(Entry::new(hash, key, new)));
-                return None;
-            };
-            // Without this, a key that is only ever written would need the mutex for good.
-            let replaced = self.count_miss(reclaimer, &mut locked);
-            drop(locked);
-            let outcome = write(&entry.value, new, &reclaimer.enter());
-            discard(replaced, reclaimer);
-            drop(entry);
-            match outcome {
-                Ok(old) => {
-                    drop(key);
-                    return old;
+            // It goes round again only if the entry is expunged just after it was found.
+            loop {
+                match self.search(reclaimer, hash, &key, reader) {
+                    Search::Found(entry) => match write(&entry.value, new, reader) {
+                        Ok(old) => return (Some(key), old),
+                        Err(Refused(back)) => new = back,
+                    },
+                    Search::Absent(mut locked) => {
+                        self.insert(reclaimer, &mut locked, Entry::new(hash, key, new));
+                        return (None, None);
+                    }
                 }
-                Err(Refused(back)) => new = back,
             }
-        }
+        });
+        drop(spare_key);
+        old
     }
 
-    /// Returns the key's entry, revived if it was expunged. If it has none, there is a dirty table.
-    fn find_writable(
-        &self,
-        reclaimer: &Reclaimer,
-        locked: &mut Locked<K, V>,
-        hash: u64,
-        key: &K,
-    ) -> Option<Arc<Entry<K, V>>>
-    where
-        K: Eq,
-    {
+    fn insert(&self, reclaimer: &Reclaimer, locked: &mut Locked<K, V>, entry: Entry<K, V>) {
         if locked.snapshot.is_none() {
             self.publish(reclaimer, locked, Table::with_capacity(0), None);
         }
         let snapshot = locked.snapshot.as_ref().expect("one was just published");
-        let Some(entry) = snapshot.entries.find(hash, key) else {
-            let dirty = locked.dirty.get_or_insert_with(|| snapshot.amend());
-            return dirty.find(hash, key).cloned();
-        };
-        if entry.value.unseal() {
-            let dirty = locked.dirty.as_mut().expect("only amending expunges");
-            dirty.insert(entry.clone());
-        }
-        Some(entry.clone())
+        let dirty = locked.dirty.get_or_insert_with(|| snapshot.amend());
+        dirty.insert(Arc::new(entry));
     }
 
     /// Returns a snapshot with every key that the shard has now.
-    #[track_caller]
     pub(super) fn complete_snapshot(&self, reclaimer: &Reclaimer) -> Option<Arc<Snapshot<K, V>>> {
-        let snapshot = self.snapshot.0.share(reclaimer)?;
-        if !snapshot.is_amended() {
-            return Some(snapshot);
-        }
-        drop(snapshot);
-        let mut locked = self.locked.lock();
-        let replaced = self.promote(reclaimer, &mut locked);
-        let complete = locked.snapshot.clone();
-        drop(locked);
-        discard(replaced, reclaimer);
-        complete
+        // With the hazard, the old snapshot is freed after the lock is given up.
+        self.snapshot.0.read(reclaimer, |snapshot, _| {
+            snapshot?;
+            let mut locked = self.locked.lock();
+            self.promote(reclaimer, &mut locked);
+            locked.snapshot.clone()
+        })
+    }
+
+    /// Calls `f` on the entry's key and value if it has one, with no lock or slot held.
+    pub(super) fn visit<R>(
+        &self,
+        reclaimer: &Reclaimer,
+        entry: &Entry<K, V>,
+        f: impl FnOnce(&K, &V) -> R,
+    ) -> Option<R> {
+        outlined(|| {
+            let share = |_: Option<&_>, reader: &mut Reader<'_>| entry.share(reader);
+            let (key, value) = self.snapshot.0.read(reclaimer, share)?;
+            let result = f(key.get(), &value);
+            drop((key, value));
+            Some(result)
+        })
     }
 
     /// Empties all of `shards` in one step.
     ///
-    /// Each gets an empty snapshot that is amended, which sends everyone to its mutex, and no
-    /// mutex is unlocked before all have one. So nobody finds one shard cleared and then another
-    /// not. A caller that is still using an old entry began earlier, and counts as earlier.
-    #[track_caller]
+    /// Each gets an empty snapshot that is amended, which sends everyone to its lock, and no
+    /// lock is given up before all have one. So nobody finds one shard cleared and then another
+    /// not. A caller that is still using an old entry began earlier. It counts as earlier, or as
+    /// just after if it finds the entry expunged.
     pub(super) fn clear_all(shards: &[Self], reclaimer: &Reclaimer) {
         let mut cleared = Vec::with_capacity(shards.len());
-        let mut locks = Vec::with_capacity(shards.len());
-        for shard in shards {
-            locks.push(shard.locked.lock());
-        }
+        let mut locks = Vec::from_iter(shards.iter().map(|shard| shard.locked.lock()));
         let empty = || Table::with_capacity(0);
         for (shard, locked) in shards.iter().zip(&mut locks) {
             if locked.snapshot.is_some() {
-                let dirty = locked.dirty.take();
-                let replaced = shard.publish(reclaimer, locked, empty(), Some(empty()));
-                cleared.push((dirty, replaced));
+                cleared.push(Locked {
+                    snapshot: locked.snapshot.take(),
+                    dirty: locked.dirty.take(),
+                    misses: 0,
+                });
+                shard.publish(reclaimer, locked, empty(), Some(empty()));
             }
         }
         drop(locks);
-        drop(cleared);
-        reclaimer.flush();
+        let entries = || (cleared.iter().filter_map(Locked::complete)).flat_map(Table::iter);
+        let values = entries().map(|entry| (None, entry.value.seal(reclaimer)));
+        let keys = entries().map(|entry| (entry.take_key(reclaimer), None));
+        drop_each(values.chain(keys));
     }
 
-    #[must_use]
-    fn count_miss<'r>(
-        &self,
-        reclaimer: &'r Reclaimer,
-        locked: &mut Locked<K, V>,
-    ) -> Replaced<'r, K, V> {
-        let dirty_len = locked.dirty.as_ref()?.len();
+    fn count_miss(&self, reclaimer: &Reclaimer, locked: &mut Locked<K, V>) {
+        let Some(dirty) = &locked.dirty else {
+            return;
+        };
         locked.misses += 1;
-        if locked.misses < dirty_len.max(MIN_MISSES) {
-            return None;
+        if locked.misses >= dirty.len().max(MIN_MISSES) {
+            self.promote(reclaimer, locked);
         }
-        self.promote(reclaimer, locked)
     }
 
-    #[must_use]
-    fn promote<'r>(
-        &self,
-        reclaimer: &'r Reclaimer,
-        locked: &mut Locked<K, V>,
-    ) -> Replaced<'r, K, V> {
-        let entries = locked.dirty.take()?;
-        self.publish(reclaimer, locked, entries, None)
+    fn promote(&self, reclaimer: &Reclaimer, locked: &mut Locked<K, V>) {
+        if let Some(entries) = locked.dirty.take() {
+            self.publish(reclaimer, locked, entries, None);
+        }
     }
 
-    fn publish<'r>(
+    fn publish(
         &self,
-        reclaimer: &'r Reclaimer,
+        reclaimer: &Reclaimer,
         locked: &mut Locked<K, V>,
         entries: Table<K, V>,
         dirty: Option<Table<K, V>>,
-    ) -> Replaced<'r, K, V> {
+    ) {
         let amended = AtomicBool::new(dirty.is_some());
         let snapshot = Arc::new(Snapshot { entries, amended });
         locked.snapshot = Some(snapshot.clone());
         locked.dirty = dirty;
         locked.misses = 0;
-        (self.snapshot.0.replace(snapshot, reclaimer))
-            .unwrap_or_else(|_| unreachable!("a snapshot's link is never sealed"))
+        self.snapshot.0.set(snapshot, reclaimer);
     }
 }

@@ -21,6 +21,7 @@ use gopark_runtime::plumbing::{
 
 use super::list::{List, thread_index};
 use super::private::PrivateSlots;
+use crate::user_code::drop_each;
 
 /// The documentation of `Pool` states this.
 const AGEING_PERIOD: Duration = Duration::from_secs(1);
@@ -28,7 +29,12 @@ const AGEING_PERIOD: Duration = Duration::from_secs(1);
 /// A power of two, and twice the threads that can run at once, so that few of them share a list.
 static LISTS: LazyLock<usize> = LazyLock::new(|| {
     let cores = thread::available_parallelism().map_or(1, NonZero::get);
-    (2 * cores).next_power_of_two()
+    // A model must be the same on every machine.
+    if cfg!(gopark_loom) {
+        2
+    } else {
+        (2 * cores).next_power_of_two()
+    }
 });
 
 pub(super) struct Inner<T> {
@@ -154,6 +160,7 @@ struct Tick<T> {
     pool: Weak<Inner<T>>,
     spawner: Spawner,
     site: Site,
+    /// `Relaxed`: only the drop reads it, which the tick's `Arc` orders after the ringing.
     fired: AtomicBool,
 }
 
@@ -170,7 +177,7 @@ impl<T: Send + 'static> Alarm for Tick<T> {
         }
         if mem::needs_drop::<T>() && !expired.is_empty() {
             // A user's `Drop` may park or panic, which a scheduler thread cannot.
-            self.spawner.spawn(self.site, move || drop(expired));
+            self.spawner.spawn(self.site, move || drop_each(expired));
         }
     }
 }

@@ -18,6 +18,7 @@ pub(super) fn thread_index() -> usize {
 /// Any number of items, oldest first.
 pub(super) struct List<T> {
     /// Lets a search pass an empty list without locking it. Written under the lock.
+    /// `Relaxed`, as the lock orders the items, and a tick does not go by this.
     has_items: AtomicBool,
     items: Lock<VecDeque<T>>,
 }

@@ -12,6 +12,7 @@ use std::sync::{Arc, OnceLock};
 
 use self::factory::Factory;
 use self::inner::Inner;
+use crate::user_code::drop_each;
 
 /// A cache of items that are costly to make and can be used again: Go's `sync.Pool`.
 ///
@@ -123,7 +124,7 @@ impl<T> Drop for Pool<T> {
     fn drop(&mut self) {
         if let Some(inner) = self.inner.get() {
             // SAFETY: only calls that borrow the pool put and take items.
-            drop(unsafe { inner.drain() });
+            drop_each(unsafe { inner.drain() });
         }
     }
 }

@@ -91,6 +91,7 @@ impl<T> PrivateSlots<T> {
     #[inline]
     fn begin_access(&self) -> Option<&Slot<T>> {
         let slot = self.slot(proc_key()?)?;
+        // The fence orders it, and pairs with the one in `close`.
         slot.busy.store(true, Ordering::Relaxed);
         fence(Ordering::SeqCst);
         // Acquires what the last drain did before its `Closed` was dropped.
@@ -124,6 +125,7 @@ impl<T> PrivateSlots<T> {
     }
 
     pub(super) fn close(&self) -> Closed<'_> {
+        // The fence orders it, and pairs with the one in `begin_access`.
         self.closers.fetch_add(1, Ordering::Relaxed);
         fence(Ordering::SeqCst);
         Closed(&self.closers)

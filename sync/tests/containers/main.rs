@@ -2,6 +2,7 @@
 
 mod linearizability;
 mod map;
+mod map_drops;
 mod map_model;
 mod map_user_code;
 mod once_value;
@@ -90,6 +91,8 @@ fn the_containers_are_send_and_sync() {
     use gopark_sync::{Map, OnceValue, Pool, PoolGuard, atomic::Value};
     fn pin<T: Send + Sync>() {}
     fn pin_send<T: Send>() {}
+    fn pin_unwind_safe<T: std::panic::UnwindSafe + std::panic::RefUnwindSafe>() {}
+    pin_unwind_safe::<(Map<String, u8>, Value<String>)>();
     pin::<Map<String, Vec<u8>>>();
     pin::<Value<String>>();
     pin::<OnceValue<String>>();

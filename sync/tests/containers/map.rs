@@ -1,12 +1,15 @@
-//! `Map`'s own promises: ranging, clearing, and when memory is freed.
+//! `Map`'s own promises: ranging, clearing and formatting.
 
 use std::collections::HashSet;
+use std::fmt;
+use std::hash::{Hash, Hasher};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
+use std::thread;
+use std::time::{Duration, Instant};
 
-use gopark_runtime::{scope, synctest, time, yield_now};
+use gopark_runtime::{Chan, Runtime, scope, synctest, time, yield_now};
 use gopark_sync::Map;
-use gopark_testkit::{in_child_with, on_procs, run, watchdog};
+use gopark_testkit::{in_child_with, on_procs, run, run_with, wait_parked, watchdog};
 
 use crate::{Census, OnDrop, in_parallel};
 
@@ -157,51 +160,6 @@ fn racing_callers_agree_on_one_stored_value_and_lose_no_increment() {
     });
 }
 
-/// How many removed values one thread may keep, as documented.
-const BATCH: usize = 256;
-
-#[test]
-fn removed_values_are_dropped_within_a_batch_and_all_with_the_map() {
-    for promoted in [false, true] {
-        watchdog(move || {
-            let values = Census::default();
-            let map = Map::from_iter((0..200).map(|n| (n, values.token(n))));
-            if promoted {
-                keys(&map);
-            }
-            for n in (0..200).cycle().take(2000) {
-                match n % 6 {
-                    0 => map.store(n, values.token(n)),
-                    1 => drop(map.swap(n, values.token(n))),
-                    2 => assert!(map.compare_and_swap(&n, &values.token(n), values.token(n))),
-                    3 => map.delete(&n),
-                    4 => drop(map.load_and_delete(&n)),
-                    _ => assert!(map.compare_and_delete(&n, &values.token(n))),
-                }
-                map.load_or_store(n, values.token(n));
-                assert!((200..200 + BATCH).contains(&values.alive()));
-            }
-            map.clear();
-            assert_eq!(values.alive(), 0);
-            (0..10).for_each(|n| map.store(0, values.token(n)));
-            drop(map);
-            assert_eq!(values.alive(), 0);
-        });
-    }
-}
-
-#[test]
-fn dropping_the_map_drops_what_other_threads_removed() {
-    on_procs(|| {
-        let (values, map) = (Census::default(), Map::new());
-        let overwrite = || (0..1000).for_each(|n| map.store(n % 7, values.token(n)));
-        std::thread::scope(|s| drop(s.spawn(overwrite)));
-        in_parallel(8, |_| overwrite());
-        drop(map);
-        assert_eq!(values.alive(), 0);
-    });
-}
-
 #[test]
 fn the_destructor_of_a_thread_local_may_use_a_map() {
     static MAP: Map<u32, u32> = Map::new();
@@ -210,7 +168,7 @@ fn the_destructor_of_a_thread_local_may_use_a_map() {
         MAP.range(|_, _| true);
     }));
     watchdog(|| {
-        let thread = std::thread::spawn(|| LEAVE.with(|_| MAP.store(1, 1)));
+        let thread = thread::spawn(|| LEAVE.with(|_| MAP.store(1, 1)));
         thread.join().unwrap();
         assert_eq!(MAP.load(&1), Some(2));
     });
@@ -228,7 +186,7 @@ fn a_stream_of_short_lived_keys_does_not_pile_up() {
                     assert!(map.contains_key(&key));
                 }
                 map.delete(&key);
-                assert!(keys.alive() <= 100, "{} keys after {n}", keys.alive());
+                assert!(keys.alive() == 1, "{} keys after {n}", keys.alive());
             }
         });
     }
@@ -256,5 +214,103 @@ fn each_map_hashes_in_its_own_way() {
     watchdog(|| {
         let order = || keys(&Map::from_iter((0..50).map(|n| (n, ()))));
         assert_ne!(order(), order());
+    });
+}
+
+/// Formats a map for `time`, and fails if another goroutine runs in the middle of that.
+fn format_beside_a_bystander(time: Duration) {
+    let (map, formatting, done) = (Map::new(), AtomicBool::new(false), AtomicBool::new(false));
+    let interrupted = scope(|s| {
+        let bystander = s.spawn(|| {
+            while !done.load(Ordering::SeqCst) && !formatting.load(Ordering::SeqCst) {
+                yield_now();
+            }
+            !done.load(Ordering::SeqCst)
+        });
+        let start = Instant::now();
+        for n in (0..).take_while(|&n| n < 8 || start.elapsed() < time) {
+            // A new key, so that there is a dirty table.
+            map.delete(&(n - 8));
+            map.store(n, ());
+            formatting.store(true, Ordering::SeqCst);
+            let shown = format!("{map:?}");
+            formatting.store(false, Ordering::SeqCst);
+            assert_eq!(shown.matches("()").count(), 8.min(n as usize + 1));
+        }
+        done.store(true, Ordering::SeqCst);
+        bystander.join().unwrap()
+    });
+    assert!(!interrupted, "formatting let another goroutine run");
+}
+
+#[test]
+fn formatting_never_yields() {
+    let one_thread = Runtime::builder().procs(1).max_threads(1);
+    run_with(
+        one_thread.time_slice(Some(Duration::from_millis(1))),
+        || {
+            format_beside_a_bystander(Duration::from_millis(300));
+        },
+    );
+    watchdog(|| synctest::explore(50, || format_beside_a_bystander(Duration::ZERO)));
+}
+
+#[test]
+fn a_goroutine_that_is_parked_in_eq_holds_up_neither_formatting_nor_writes() {
+    /// All have one hash. Comparing with one that has a gate waits for that.
+    struct Key(u32, Option<Chan<()>>);
+    impl Hash for Key {
+        fn hash<H: Hasher>(&self, _: &mut H) {}
+    }
+    impl PartialEq for Key {
+        fn eq(&self, other: &Key) -> bool {
+            other.1.as_ref().map(Chan::recv);
+            self.0 == other.0
+        }
+    }
+    impl Eq for Key {}
+    impl fmt::Debug for Key {
+        fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            self.0.fmt(f)
+        }
+    }
+    run(1, || {
+        let (map, gate) = (Map::from_iter([(Key(1, None), 'a')]), Chan::new(0));
+        scope(|s| {
+            s.spawn(|| assert_eq!(map.swap(Key(2, Some(gate.clone())), 'c'), Some('b')));
+            wait_parked(1);
+            assert_eq!(format!("{map:?}"), "{1: 'a'}");
+            map.store(Key(2, None), 'b');
+            gate.close();
+        });
+        assert_eq!(map.load(&Key(2, None)), Some('c'));
+    });
+}
+
+#[test]
+fn a_value_that_parks_while_it_is_formatted_keeps_the_thread() {
+    struct Parks;
+    impl fmt::Debug for Parks {
+        fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            let other = gopark_runtime::spawn(|| thread::current().id());
+            (other.join().unwrap() != thread::current().id()).fmt(f)
+        }
+    }
+    run(1, || {
+        assert_eq!(format!("{:?}", Map::from_iter([(0, Parks)])), "{0: true}");
+    });
+}
+
+#[test]
+fn an_iterators_searches_stop_at_the_first_match() {
+    watchdog(|| {
+        let map = Map::from_iter((0..20).map(|n| (n, ())));
+        let order = keys(&map);
+        let mut pairs = map.iter();
+        assert_eq!(pairs.position(|(key, ())| key == order[3]), Some(3));
+        assert_eq!(pairs.find(|pair| pair.0 != order[4]), Some((order[5], ())));
+        assert!(pairs.any(|(key, ())| key == order[7]));
+        assert!(!pairs.all(|(key, ())| key != order[9]));
+        assert_eq!(Vec::from_iter(pairs.map(|(key, ())| key)), order[10..]);
     });
 }

@@ -1,14 +1,16 @@
 //! Keys and values whose `Hash`, `Eq`, `Clone` and `Drop` park, panic or use the map.
 
+use std::cell::Cell;
+use std::collections::HashSet;
 use std::hash::{Hash, Hasher};
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicIsize, Ordering};
+use std::sync::{Arc, LazyLock};
 
 use fastrand::Rng;
-use gopark_runtime::{Chan, scope, synctest, yield_now};
+use gopark_runtime::{Chan, lock_os_thread, scope, spawn, synctest, yield_now};
 use gopark_sync::Map;
-use gopark_testkit::{on_procs, run, wait_parked, watchdog};
+use gopark_testkit::{on_procs, run, run_serial, wait_parked, watchdog};
 
 use crate::{Census, OnDrop, Token, in_parallel};
 
@@ -125,7 +127,7 @@ fn a_panic_in_any_trait_leaves_the_map_whole() {
 }
 
 #[test]
-fn a_parked_reader_holds_up_no_writer_and_keeps_its_value_alive() {
+fn a_parked_reader_holds_up_no_writer_and_keeps_only_its_value_alive() {
     struct SlowToClone(Token, Chan<()>);
     impl Clone for SlowToClone {
         fn clone(&self) -> Self {
@@ -133,7 +135,6 @@ fn a_parked_reader_holds_up_no_writer_and_keeps_its_value_alive() {
             SlowToClone(self.0.clone(), self.1.clone())
         }
     }
-    // Each keeps a thread while it is parked.
     const READERS: usize = 20;
     run(1, || {
         let (old, new, gate) = (Census::default(), Census::default(), Chan::new(0));
@@ -143,15 +144,12 @@ fn a_parked_reader_holds_up_no_writer_and_keeps_its_value_alive() {
                 s.spawn(|| assert_eq!(map.load(&0).unwrap().0.0, 1));
             }
             wait_parked(READERS);
-            // Several batches of garbage.
             (0..1000).for_each(|n| map.store(0, SlowToClone(new.token(n), gate.clone())));
             map.delete(&0);
-            assert_eq!(old.alive(), 1);
+            assert_eq!((old.alive(), new.alive()), (1, 0));
             gate.close();
         });
-        assert!(new.alive() < 1000, "the last reader drops the full batches");
-        drop(map);
-        assert_eq!((old.alive(), new.alive()), (0, 0));
+        assert_eq!(old.alive(), 0, "the last reader drops it");
     });
 }
 
@@ -180,7 +178,7 @@ fn every_value_is_dropped_although_many_drops_panic() {
 
 #[test]
 fn the_drop_of_a_key_or_value_may_use_the_map() {
-    /// All in one shard, so a drop under its mutex would deadlock.
+    /// All in one shard, so a drop under its lock would deadlock.
     struct Key(u32, #[expect(dead_code, reason = "only dropped")] OnDrop);
     impl Hash for Key {
         fn hash<H: Hasher>(&self, _: &mut H) {}
@@ -215,5 +213,94 @@ fn the_drop_of_a_key_or_value_may_use_the_map() {
         }
         map.clear();
         assert_eq!(census.alive(), 0);
+    });
+}
+
+#[test]
+fn every_trait_may_use_the_map() {
+    static MAP: Map<Hooked<'static>, Hooked<'static>> = Map::new();
+    thread_local!(static IS_NESTED: Cell<bool> = const { Cell::new(false) });
+    thread_local!(static SEED: Cell<u64> = const { Cell::new(0) });
+    static CENSUS: LazyLock<Census> = LazyLock::new(Census::default);
+    fn make(n: u32) -> Hooked<'static> {
+        Hooked(CENSUS.token(n), &meddle)
+    }
+    fn meddle() {
+        let mut rng = Rng::with_seed(SEED.replace(SEED.get() + 1));
+        // Not every time, or a comparison that adds keys might never run out of them.
+        if rng.u8(..8) == 0 && !IS_NESTED.replace(true) {
+            random_call(&MAP, &mut rng, make);
+            IS_NESTED.set(false);
+        }
+    }
+    watchdog(|| {
+        let mut rng = Rng::with_seed(1);
+        (0..3000).for_each(|_| random_call(&MAP, &mut rng, make));
+        IS_NESTED.set(true);
+        let alive = CENSUS.alive();
+        let keys = HashSet::<u32>::from_iter(MAP.iter().map(|(key, _)| key.0.0));
+        assert_eq!(alive, 2 * keys.len());
+    });
+}
+
+thread_local!(static MARK: u8 = const { 0 });
+
+#[inline(never)]
+fn address_of_mark() -> usize {
+    MARK.with(|mark| std::ptr::from_ref(mark).addr())
+}
+
+/// Uses a thread-local, and then comes back on another thread. It needs one P, and leaves the old
+/// thread with a goroutine until `release` is closed.
+#[inline(always)]
+fn check_thread_local_and_migrate(release: &Chan<()>) {
+    #[inline(never)]
+    fn migrate(release: Chan<()>) {
+        spawn(move || {
+            let _thread = lock_os_thread();
+            release.recv();
+        });
+        yield_now();
+    }
+    let inlined = MARK.with(|mark| std::ptr::from_ref(mark).addr());
+    assert!(inlined == address_of_mark(), "another thread's");
+    migrate(release.clone());
+}
+
+/// Only an optimised build could keep the address.
+#[test]
+fn no_loop_of_ours_keeps_the_address_of_a_thread_local() {
+    run_serial(|| {
+        let (map, release) = (Map::from_iter((0..8).map(|n| (n, ()))), Chan::new(0));
+        macro_rules! step {
+            ($result:expr) => {{
+                check_thread_local_and_migrate(&release);
+                $result
+            }};
+        }
+        let first = address_of_mark();
+        map.range(|_, ()| step!(true));
+        map.iter().for_each(|_| step!(()));
+        assert_eq!(map.iter().filter(|_| step!(true)).count(), 8);
+        assert!(map.iter().all(|_| step!(true)));
+        assert!(!map.iter().any(|_| step!(false)));
+        assert_eq!(map.iter().find(|_| step!(false)), None);
+        assert_eq!(map.iter().position(|_| step!(false)), None);
+        Map::new().extend((0..8).map(|n| step!((n, ()))));
+        assert_ne!(address_of_mark(), first);
+        release.close();
+    });
+}
+
+#[test]
+fn an_iterator_keeps_its_thread_although_a_clone_parks() {
+    run_serial(|| {
+        let (release, census) = (Chan::new(0), Census::default());
+        let migrate = || check_thread_local_and_migrate(&release);
+        let map = Map::from_iter([(0, Hooked(census.token(0), &migrate))]);
+        let before = address_of_mark();
+        let pair = map.iter().next();
+        assert_eq!((pair.is_some(), address_of_mark()), (true, before));
+        release.close();
     });
 }

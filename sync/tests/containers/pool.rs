@@ -83,6 +83,19 @@ fn dropping_the_pool_drops_its_items_and_its_closure() {
 }
 
 #[test]
+fn every_item_is_dropped_although_many_drops_panic() {
+    on_virtual_clock(|| {
+        let (pool, census) = (Pool::new(OnDrop::nothing), Census::default());
+        for n in 0..3 {
+            let token = census.token(n);
+            pool.put(OnDrop::new(move || panic!("item {}", { token }.0)));
+        }
+        assert!(panic_message(|| drop(pool)).starts_with("item"));
+        assert_eq!(census.alive(), 0);
+    });
+}
+
+#[test]
 fn idle_items_survive_one_tick_and_are_dropped_at_the_second() {
     on_virtual_clock(|| {
         let census = Census::default();

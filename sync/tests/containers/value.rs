@@ -1,6 +1,7 @@
 //! `atomic::Value`.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use gopark_runtime::{synctest, yield_now};
 use gopark_sync::atomic::Value;
@@ -102,5 +103,42 @@ fn the_drop_of_a_value_may_panic_or_store() {
         assert_eq!(panic_message(|| value.store(storing)), "in drop");
         assert!(value.compare_and_swap(&value.load(), Arc::new(OnDrop::nothing())));
         assert!(Arc::ptr_eq(&value.load(), &marker));
+    });
+}
+
+#[test]
+fn formatting_never_yields() {
+    watchdog(|| {
+        synctest::explore(50, || {
+            let (value, formatting) = (Value::from(1), AtomicBool::new(false));
+            in_parallel(2, |_| {
+                for _ in 0..10 {
+                    assert!(!formatting.swap(true, SeqCst), "two format at once");
+                    assert_eq!(format!("{value:?}"), "Value(1)");
+                    formatting.store(false, SeqCst);
+                    yield_now();
+                }
+            });
+        });
+    });
+}
+
+#[test]
+fn one_arc_may_come_and_go_in_many_values_while_they_are_read() {
+    on_procs(|| {
+        let census = Census::default();
+        let common = Arc::new(census.token(2));
+        let values = [(); 2].map(|()| Value::new(common.clone()));
+        in_parallel(6, |worker| {
+            let (own, value) = (worker % 2, &values[worker as usize % 2]);
+            for n in 0..5000 {
+                match (worker / 2, n % 2) {
+                    (0, 0) => value.store(Arc::new(census.token(own))),
+                    (0, _) => value.store(common.clone()),
+                    _ => assert!([own, 2].contains(&value.load().0)),
+                }
+            }
+        });
+        assert_eq!((census.alive(), Arc::strong_count(&common)), (1, 3));
     });
 }
