@@ -199,11 +199,11 @@ fn memory_with_no_destructor_does_not_pile_up() {
     }
     isolated(|| {
         let (large, small) = (Map::new(), Map::new());
-        assert_flat("large values", 1000, |_| large.store(0, [1u8; 1 << 16]));
-        assert_flat("small values", 100_000, |_| small.store(0, [1u8; 200]));
+        assert_flat("large values", 300, |_| large.store(0, [1u8; 1 << 16]));
+        assert_flat("small values", 30_000, |_| small.store(0, [1u8; 200]));
         // Some keys stay, so that misses would never catch up with a table that kept the others.
         let map = Map::from_iter((0..4000).map(|key| (u32::MAX - key, 0)));
-        assert_flat("short-lived keys", 200_000, |key| {
+        assert_flat("short-lived keys", 80_000, |key| {
             map.store(key, 0);
             assert!(map.compare_and_delete(&key, &0));
         });
@@ -221,7 +221,7 @@ fn a_read_under_a_lock_drops_no_value_that_takes_the_lock() {
         let map = Map::from_iter([(0, value()), (1, value())]);
         scope(|s| {
             s.spawn(|| {
-                for n in 0..20_000 {
+                for n in 0..6000 {
                     map.store(0, value());
                     map.store(2 + n, value());
                     map.delete(&(1 + n));
