@@ -30,6 +30,18 @@ struct Slot<T> {
     /// Written only by the owner.
     busy: AtomicBool,
     item: UnsafeCell<Option<T>>,
+    /// Stands for `item`, so that a model fails if two accesses to that are not ordered.
+    #[cfg(gopark_loom)]
+    accesses: loom::cell::UnsafeCell<()>,
+}
+
+impl<T> Slot<T> {
+    #[inline]
+    fn item(&self) -> *mut Option<T> {
+        #[cfg(gopark_loom)]
+        self.accesses.with_mut(|_| ());
+        self.item.get()
+    }
 }
 
 // SAFETY: the item is moved from thread to thread, and never shared.
@@ -67,7 +79,7 @@ impl<T> PrivateSlots<T> {
             return Err(item);
         };
         // SAFETY: the cell is ours until `busy` is cleared.
-        let outcome = match unsafe { &mut *slot.item.get() } {
+        let outcome = match unsafe { &mut *slot.item() } {
             Some(_) => Err(item),
             room => {
                 *room = Some(item);
@@ -82,7 +94,7 @@ impl<T> PrivateSlots<T> {
     pub(super) fn take(&self) -> Option<T> {
         let slot = self.begin_access()?;
         // SAFETY: the cell is ours until `busy` is cleared.
-        let item = unsafe { (*slot.item.get()).take() };
+        let item = unsafe { (*slot.item()).take() };
         slot.busy.store(false, Ordering::Release);
         item
     }
@@ -118,6 +130,8 @@ impl<T> PrivateSlots<T> {
             CachePadded::new(Slot {
                 busy: AtomicBool::new(false),
                 item: UnsafeCell::new(None),
+                #[cfg(gopark_loom)]
+                accesses: Default::default(),
             })
         };
         let chunk = (self.chunks.get(number)?).get_or_init(|| (0..len).map(empty).collect());
@@ -143,7 +157,7 @@ impl<T> PrivateSlots<T> {
                 skipped = true;
             } else {
                 // SAFETY: the owner is not in the slot, and will find it closed if it tries.
-                into.extend(unsafe { (*slot.item.get()).take() });
+                into.extend(unsafe { (*slot.item()).take() });
             }
         }
         skipped

@@ -1,8 +1,8 @@
 //! `Map`: no write is lost to a promotion, and what is removed is dropped once, after its last
 //! reader and by the time that the map is idle. `Value` has the same hazard pointers.
 //!
-//! In this build one miss for each entry promotes a table, a batch holds one value, and a second
-//! reader needs a second block of slots. Loom does not see the counts of an `Arc`.
+//! In this build there are two shards, one miss for each entry promotes a table, a batch holds one
+//! value, and a second reader needs a second block of slots. Loom does not see an `Arc`'s counts.
 
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
@@ -18,6 +18,18 @@ use crate::support::{Plain, Tally, bounds, thread};
 fn pause() {
     static STEP: AtomicBool = AtomicBool::new(false);
     STEP.swap(true, Relaxed);
+}
+
+/// Fails the model if the memory is freed and used again meanwhile.
+fn read_slowly<const N: usize>(words: &[u64; N]) -> [u64; N] {
+    let first = *words;
+    pause();
+    assert_eq!(
+        first,
+        *std::hint::black_box(words),
+        "reused while being read"
+    );
+    first
 }
 
 /// A key with no destructor. All are in one shard, and have one hash.
@@ -148,10 +160,7 @@ fn a_value_with_no_destructor_is_not_reused_while_it_is_read() {
     struct Wide([u64; 13]);
     impl Clone for Wide {
         fn clone(&self) -> Self {
-            let first = self.0;
-            pause();
-            assert_eq!(first, std::hint::black_box(self).0);
-            Wide(first)
+            Wide(read_slowly(&self.0))
         }
     }
     check(bounds(3, 2), || {
@@ -172,6 +181,32 @@ fn a_reader_keeps_its_snapshot_through_a_promotion() {
         let reader = thread(&map, |map| (load(map), map.contains_key(&Key(1))));
         map.range(|_, _| true);
         assert_eq!(reader.join(), (Some(1), true));
+    });
+}
+
+#[test]
+fn an_expunged_entry_is_not_reused_while_its_key_is_compared() {
+    /// It makes entries of a size that nothing else has.
+    #[derive(Eq)]
+    struct WideKey([u64; 17]);
+    impl PartialEq for WideKey {
+        fn eq(&self, other: &Self) -> bool {
+            read_slowly(&self.0) == other.0
+        }
+    }
+    impl Hash for WideKey {
+        fn hash<H: Hasher>(&self, _: &mut H) {}
+    }
+    check(bounds(2, 1), || {
+        let key = |number| WideKey([number; 17]);
+        let map = settled(key(0), ());
+        let reader = thread(&map, move |map| map.contains_key(&key(9)));
+        map.delete(&key(0));
+        map.store(key(1), ());
+        map.range(|_, _| true);
+        map.store(key(2), ());
+        pause();
+        assert!(!reader.join());
     });
 }
 

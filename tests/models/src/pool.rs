@@ -6,7 +6,7 @@ use std::time::Duration;
 use gopark_runtime::plumbing::model::{
     ModelRuntime, check, pass_time, set_up, settle, stall, wind_down,
 };
-use gopark_runtime::plumbing::shim::thread::{current, park};
+use gopark_runtime::plumbing::shim::thread::{current, park, yield_now};
 use gopark_sync::Pool;
 
 use crate::support::{Plain, Tally, bounds, thread, with};
@@ -51,13 +51,12 @@ impl Fixture {
         self.pool.guard().uses.bump();
     }
 
-    /// Lets the next tick come due, once a goroutine has run `prepare`.
-    fn tick_after(self: &Arc<Self>, runtime: &ModelRuntime, prepare: fn(&Self)) {
+    /// One is private and one shared. The tick is the runtime's, so no thread starts a real one.
+    fn put_two(self: &Arc<Self>, runtime: &ModelRuntime) {
         set_up(|| {
-            runtime.spawn(with(self, move |it| prepare(it)));
+            runtime.spawn(with(self, |it| drop([it.pool.guard(), it.pool.guard()])));
             settle();
         });
-        pass_time(TICK);
     }
 
     fn assert_all_age_away(&self) {
@@ -111,11 +110,7 @@ fn a_private_item_goes_to_its_owner_or_to_the_tick() {
 fn threads_that_share_an_item_take_turns_with_it() {
     check(bounds(3, 2), || {
         let (runtime, it) = (ModelRuntime::new(1), Fixture::new());
-        set_up(|| {
-            // The first is private. The tick is the runtime's, so the threads start no real one.
-            runtime.spawn(with(&it, |it| drop([it.pool.guard(), it.pool.guard()])));
-            settle();
-        });
+        it.put_two(&runtime);
         let other = thread(&it, |it| it.use_item());
         it.use_item();
         other.join();
@@ -128,7 +123,10 @@ fn dropping_a_pool_during_a_tick_drops_each_item_once() {
     check(bounds(3, 1), || {
         let (runtime, it) = (ModelRuntime::new(1), Fixture::new());
         let drops = it.drops.clone();
-        it.tick_after(&runtime, |it| drop([it.pool.guard(), it.pool.guard()]));
+        it.put_two(&runtime);
+        pass_time(TICK);
+        // Loom does not see the tick's `Weak`, so the first order that it tries must have them meet.
+        yield_now();
         drop(it);
         assert_eq!(drops.get(), 2, "the tick kept an item");
         assert_eq!(drops.settled(), 2);
