@@ -170,6 +170,12 @@ impl<K, V> Table<K, V> {
         (self.0.iter_hash(hash)).filter(move |entry| entry.may_be_for(hash))
     }
 
+    /// A quicker `candidates(hash).next()`.
+    #[inline]
+    pub(super) fn first_candidate(&self, hash: u64) -> Option<&Arc<Entry<K, V>>> {
+        self.0.find(hash, |entry| entry.may_be_for(hash))
+    }
+
     /// The table must not have the entry's key.
     pub(super) fn insert(&mut self, entry: Arc<Entry<K, V>>) {
         self.0.insert_unique(entry.hash, entry, |entry| entry.hash);

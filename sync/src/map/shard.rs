@@ -139,9 +139,8 @@ impl<K, V> Shard<K, V> {
         })
     }
 
-    /// Looks for the key under the lock, which it gives up to compare keys. Another round then
-    /// looks at the entries that have come meanwhile.
-    #[cold]
+    /// Looks for the key under the lock, which it gives up to compare keys.
+    #[inline(never)]
     fn search<Q: Eq + ?Sized>(
         &self,
         reclaimer: &Reclaimer,
@@ -152,29 +151,48 @@ impl<K, V> Shard<K, V> {
     where
         K: Borrow<Q>,
     {
-        // Other keys with the same hash, in order of address. There are seldom any.
-        let mut others = Vec::new();
+        let mut locked = self.locked.lock();
+        let Some(entry) = locked.complete().and_then(|it| it.first_candidate(hash)) else {
+            return Search::Absent(locked);
+        };
+        let entry = entry.clone();
+        // Writes count too, or a key that is only ever written would need the lock for good.
+        self.count_miss(reclaimer, &mut locked);
+        drop(locked);
+        if entry.has_key(key, reader) {
+            return Search::Found(entry);
+        }
+        self.search_collisions(hash, key, reader, vec![entry])
+    }
+
+    /// Goes on with a search that has found `others`: entries of other keys with the same hash, in
+    /// order of address. Each round looks at the entries that have come since the last.
+    #[cold]
+    fn search_collisions<Q: Eq + ?Sized>(
+        &self,
+        hash: u64,
+        key: &Q,
+        reader: &mut Reader<'_>,
+        mut others: Vec<Arc<Entry<K, V>>>,
+    ) -> Search<'_, K, V>
+    where
+        K: Borrow<Q>,
+    {
         loop {
-            let mut locked = self.locked.lock();
+            let locked = self.locked.lock();
             let is_new = |entry: &&Arc<Entry<K, V>>| {
                 (others.binary_search_by_key(&Arc::as_ptr(entry), Arc::as_ptr)).is_err()
             };
-            let mut candidates =
-                (locked.complete()).map(|table| table.candidates(hash).filter(is_new).cloned());
-            let first = candidates.as_mut().and_then(Iterator::next);
-            let rest = candidates.map_or_else(Vec::new, Vec::from_iter);
-            let Some(first) = first else {
+            let candidates = (locked.complete().into_iter()).flat_map(|it| it.candidates(hash));
+            let mut new = Vec::from_iter(candidates.filter(is_new).cloned());
+            if new.is_empty() {
                 return Search::Absent(locked);
-            };
-            // Writes count too, or a key that is only ever written would need the lock for good.
-            self.count_miss(reclaimer, &mut locked);
-            drop(locked);
-            for entry in std::iter::once(first).chain(rest) {
-                if entry.has_key(key, reader) {
-                    return Search::Found(entry);
-                }
-                others.push(entry);
             }
+            drop(locked);
+            if let Some(index) = new.iter().position(|entry| entry.has_key(key, reader)) {
+                return Search::Found(new.swap_remove(index));
+            }
+            others.append(&mut new);
             others.sort_unstable_by_key(Arc::as_ptr);
         }
     }

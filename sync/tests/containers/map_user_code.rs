@@ -247,7 +247,7 @@ thread_local!(static MARK: u8 = const { 0 });
 
 #[inline(never)]
 fn address_of_mark() -> usize {
-    MARK.with(|mark| std::ptr::from_ref(mark).addr())
+    std::hint::black_box(MARK.with(|mark| std::ptr::from_ref(mark).addr()))
 }
 
 /// Uses a thread-local, and then comes back on another thread. It needs one P, and leaves the old
