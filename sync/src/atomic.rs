@@ -4,13 +4,12 @@
 //! `fetch_add` returns the old one.
 
 use std::marker::PhantomData;
-use std::sync::{Arc, LazyLock};
-use std::{fmt, ptr};
-
 pub use std::sync::atomic::{
     AtomicBool, AtomicI8, AtomicI16, AtomicI32, AtomicI64, AtomicIsize, AtomicPtr, AtomicU8,
     AtomicU16, AtomicU32, AtomicU64, AtomicUsize, Ordering, compiler_fence, fence,
 };
+use std::sync::{Arc, LazyLock};
+use std::{fmt, ptr};
 
 use gopark_runtime::plumbing::{shim, switch_point};
 

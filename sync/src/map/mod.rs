@@ -66,7 +66,7 @@ const SHARDS: usize = if cfg!(gopark_loom) { 2 } else { 32 };
 /// Where there is no destructor, memory may be freed later. Values of up to 256 bytes go in batches
 /// of 128, with about one batch for each core. A deleted key stays until more keys have been added
 /// and looked up, or the map is cleared. Removing any other key or value means looking for its
-/// readers, which takes longer the more calls the map has had in progress at once.
+/// readers, which takes longer with more cores, or once many calls have been parked in the map.
 ///
 /// # Hashing and sharing
 ///
@@ -166,6 +166,9 @@ impl<K, V> Map<K, V> {
     ///
     /// Advancing the iterator never parks, unless a key's or value's own code does. The goroutine
     /// then keeps its thread meanwhile, as under `lock_os_thread`.
+    ///
+    /// If the body of a loop parks, the rule on thread-locals applies to the whole loop. That
+    /// includes a closure for `try_for_each`, or for a search such as `any` after an adapter.
     pub fn iter(&self) -> impl Iterator<Item = (K, V)>
     where
         K: Clone,
