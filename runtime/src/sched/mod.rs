@@ -20,6 +20,7 @@ mod park;
 pub(crate) mod preempt;
 pub(crate) mod proc;
 mod proc_key;
+mod run_queue;
 mod search;
 mod threads;
 pub(crate) mod timers;
@@ -44,6 +45,7 @@ use hook::Observer;
 use netpoll::Poller;
 use note::Note;
 use proc::{Counter, Proc, ProcSlot, ProcView};
+use run_queue::GlobalQueue;
 use threads::Threads;
 
 pub(crate) use idle::Idle;
@@ -52,7 +54,6 @@ pub(crate) use mailbox::Mailbox;
 pub use park::{Wakeup, park};
 pub(crate) use park::{parked_threads, yield_with};
 pub use preempt::{checkpoint, switch_point, uninterrupted};
-pub(crate) use proc::GlobalQueue;
 pub use proc_key::proc_key;
 pub use timers::nanotime;
 
@@ -315,7 +316,7 @@ impl Scheduler {
             self.views.lock().push(Arc::clone(&proc.view));
             proc
         });
-        replacement.take_over(id, view);
+        replacement.take_over(id, view, &self.global);
         self.procs[id.index()]
             .view
             .store(Arc::as_ptr(&replacement.view).cast_mut(), Release);

@@ -21,16 +21,12 @@ use super::goroutine::arena::FreeList;
 use super::goroutine::{Goroutine, Runnable};
 use super::preempt::Flags;
 use super::proc_key::ProcKey;
+use super::run_queue::{Batch, GlobalQueue, LocalQueue};
 use super::timers::heap::TimerHeap;
 use crate::ground::clock::Nanos;
-use crate::ground::shim::deque::{Injector, Steal, Stealer, Worker};
 use crate::ground::shim::{AtomicPtr, AtomicU32, AtomicU64, Ordering::*};
 use crate::ground::stack::StackCache;
 use crate::ground::sys::ThreadId;
-
-/// Past this, the older half of a local queue moves to the global one. That keeps a tree of
-/// goroutines from being run breadth first, with a stack held for every inner node.
-const LOCAL_CAPACITY: usize = 256;
 
 /// What each P counts for itself, so that nothing shared is written.
 #[derive(Clone, Copy, Debug)]
@@ -72,7 +68,7 @@ impl ProcSlot {
 }
 
 pub(crate) struct ProcView {
-    stealer: Stealer<Runnable>,
+    queue: CachePadded<LocalQueue>,
     pub(crate) flags: Flags,
     /// Zero while the P is idle or on its way to a thread.
     holder: AtomicU32,
@@ -102,8 +98,9 @@ impl ProcView {
     }
 
     /// The length of the local queue, without `runnext`.
+    #[inline]
     pub(crate) fn queued(&self) -> usize {
-        self.stealer.len()
+        self.queue.len()
     }
 
     #[inline]
@@ -112,8 +109,9 @@ impl ProcView {
     }
 
     /// `runnext` first: a goroutine that yields is queued before `runnext` is emptied.
+    #[inline]
     pub(crate) fn has_work(&self) -> bool {
-        self.has_next() || !self.stealer.is_empty()
+        self.has_next() || self.queued() > 0
     }
 
     #[inline]
@@ -134,9 +132,7 @@ pub(crate) struct Proc {
     pub(crate) id: ProcId,
     pub(super) key: ProcKey,
     pub(crate) view: Arc<ProcView>,
-    queue: Worker<Runnable>,
-    /// No less than the queue's length, so that a push need not read what thieves write.
-    queued_at_most: usize,
+    batch: Batch,
     pub(crate) stacks: StackCache,
     pub(crate) free_list: FreeList,
     serials: Range<u64>,
@@ -145,28 +141,29 @@ pub(crate) struct Proc {
     /// The coarse time of the last such look.
     pub(super) looked_at: Nanos,
     pub(super) polled_at: Nanos,
+    /// How many must have left the queue for the first that was overtaken to be among them.
+    overtaken_until: u64,
 }
 
 impl Proc {
     pub(super) fn new(id: ProcId) -> Box<Self> {
-        let queue = Worker::new_fifo();
         Box::new(Self {
             id,
             key: ProcKey::take(),
             view: Arc::new(ProcView {
-                stealer: queue.stealer(),
+                queue: CachePadded::default(),
                 flags: Flags::default(),
                 holder: AtomicU32::new(0),
                 hot: CachePadded::default(),
             }),
-            queue,
-            queued_at_most: 0,
+            batch: Batch::new(),
             stacks: StackCache::default(),
             free_list: FreeList::default(),
             serials: 0..0,
             until_look: 0,
             looked_at: Nanos::ZERO,
             polled_at: Nanos::ZERO,
+            overtaken_until: 0,
         })
     }
 
@@ -188,7 +185,7 @@ impl Proc {
 
     #[inline]
     pub(super) fn has_work(&self) -> bool {
-        self.view.has_next() || !self.queue.is_empty()
+        self.view.has_work()
     }
 
     /// Makes `goroutine` the next to run, and ends with a `SeqCst` fence.
@@ -205,20 +202,23 @@ impl Proc {
 
     #[inline]
     pub(super) fn push_back(&mut self, goroutine: Runnable, global: &GlobalQueue) {
-        if self.queued_at_most >= LOCAL_CAPACITY {
-            self.make_room(global);
-        }
-        self.queued_at_most += 1;
-        self.queue.push(goroutine);
+        // SAFETY: a view has one `Proc`.
+        unsafe { self.view.queue.push(goroutine, global) };
     }
 
-    #[cold]
-    fn make_room(&mut self, global: &GlobalQueue) {
-        if self.queue.len() >= LOCAL_CAPACITY {
-            let older = std::iter::from_fn(|| self.queue.pop()).take(LOCAL_CAPACITY / 2);
-            older.for_each(|goroutine| global.push(goroutine));
+    /// Lets the `later` goroutines of the queue overtake the `earlier` ones.
+    pub(super) fn overtake(&mut self, earlier: usize, later: usize, global: &GlobalQueue) {
+        self.overtaken_until = self.view.queue.taken() + (earlier + later + 1) as u64;
+        for _ in 0..earlier {
+            if let Some(goroutine) = self.view.queue.pop() {
+                self.push_back(goroutine, global);
+            }
         }
-        self.queued_at_most = self.queue.len();
+    }
+
+    /// Whether none of those that were last overtaken has run since.
+    pub(super) fn has_overtaken(&self) -> bool {
+        self.view.queue.taken() < self.overtaken_until && self.view.queued() > 0
     }
 
     /// The next goroutine of this P's own.
@@ -229,22 +229,17 @@ impl Proc {
 
     #[inline]
     pub(crate) fn pop_queued(&mut self) -> Option<Runnable> {
-        let goroutine = self.queue.pop()?;
-        self.queued_at_most -= 1;
+        let goroutine = self.view.queue.pop()?;
         self.count(Counter::Slices);
         Some(goroutine)
     }
 
-    /// Moves half of the victim's queue here. Returns one of them, and how many there were.
+    /// Moves half of the victim's queue to this empty one. Returns one of them, and how many there
+    /// were.
     pub(super) fn steal_half(&mut self, victim: &ProcView) -> Option<(Runnable, usize)> {
-        let limit = LOCAL_CAPACITY / 2;
-        let first = settle(|| {
-            victim
-                .stealer
-                .steal_batch_with_limit_and_pop(&self.queue, limit)
-        })?;
-        self.queued_at_most = self.queue.len();
-        Some((first, self.queued_at_most + 1))
+        assert_eq!(self.view.queued(), 0, "a thief has work of its own");
+        // SAFETY: a view has one `Proc`, and so nobody has added to its queue since.
+        unsafe { self.view.queue.steal_half(&victim.queue) }
     }
 
     /// Moves a share of the global queue here, and returns the first of it.
@@ -252,20 +247,20 @@ impl Proc {
         if global.is_empty() {
             return None;
         }
-        let share = (global.len() / procs + 1).min(LOCAL_CAPACITY / 2);
-        let first = settle(|| global.0.steal_batch_with_limit_and_pop(&self.queue, share));
-        self.queued_at_most = self.queue.len();
+        let first = global.pop_batch(&self.batch, global.len() / procs + 1);
+        while let Some(goroutine) = self.batch.pop() {
+            self.push_back(goroutine, global);
+        }
         first
     }
 
     /// Stands in for an evicted P, taking its goroutines in their order.
-    pub(super) fn take_over(&mut self, id: ProcId, evicted: &ProcView) {
+    pub(super) fn take_over(&mut self, id: ProcId, evicted: &ProcView, global: &GlobalQueue) {
         self.id = id;
         self.view.swap_next(evicted.take_next());
-        while let Some(goroutine) = settle(|| evicted.stealer.steal()) {
-            self.queue.push(goroutine);
+        while let Some(goroutine) = evicted.queue.pop() {
+            self.push_back(goroutine, global);
         }
-        self.queued_at_most = self.queue.len();
     }
 
     /// Hands the goroutines of an evicted P to the others.
@@ -279,38 +274,5 @@ impl Proc {
     pub(crate) fn flush_caches(&mut self, scheduler: &Scheduler) {
         self.stacks.flush(&scheduler.stacks);
         self.free_list.flush();
-    }
-}
-
-/// Runnable goroutines that belong to no P.
-#[derive(Default)]
-pub(crate) struct GlobalQueue(Injector<Runnable>);
-
-impl GlobalQueue {
-    pub(crate) fn push(&self, goroutine: Runnable) {
-        self.0.push(goroutine);
-    }
-
-    pub(crate) fn pop(&self) -> Option<Runnable> {
-        (!self.is_empty()).then(|| settle(|| self.0.steal()))?
-    }
-
-    pub(crate) fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-
-    pub(crate) fn len(&self) -> usize {
-        self.0.len()
-    }
-}
-
-/// A lost race says nothing about whether the queue is empty.
-fn settle<T>(mut steal: impl FnMut() -> Steal<T>) -> Option<T> {
-    loop {
-        match steal() {
-            Steal::Success(item) => return Some(item),
-            Steal::Empty => return None,
-            Steal::Retry => crate::ground::shim::spin_loop(),
-        }
     }
 }

@@ -31,6 +31,9 @@ const POLL_PERIOD: Duration = Duration::from_micros(50);
 const PATIENCE: Duration = Duration::from_micros(10);
 /// A queue this long is robbed at once.
 const LONG_QUEUE: usize = 16;
+/// More than this at once wait their turn, as they are then the load themselves.
+const MOST_SLEEPERS_AHEAD: usize = 32;
+/// For this long after a goroutine was sent to a thread, another is likely.
 const LATELY: Duration = Duration::from_millis(2);
 const FIRST_NAP: Duration = Duration::from_micros(25);
 const LONGEST_NAP: Duration = Duration::from_micros(200);
@@ -127,7 +130,9 @@ impl Search {
         if !proc.has_work() && scheduler.global.is_empty() {
             return None;
         }
-        self.take_due(machine, proc.id);
+        if !proc.has_overtaken() {
+            self.take_due(machine, proc.id);
+        }
         if scheduler.poller.is_active() {
             let now = Nanos::real_now();
             if now.since(proc.polled_at) >= POLL_PERIOD {
@@ -233,7 +238,11 @@ impl Search {
         for (listener, readiness) in self.deliveries.drain(..) {
             listener.ready(readiness);
         }
+        let earlier = machine.proc().view.queued();
         self.due.drain(..).for_each(Entry::fire);
+        if earlier > 0 {
+            let_sleepers_ahead(machine, earlier);
+        }
         true
     }
 
@@ -350,6 +359,15 @@ fn steal(machine: &Machine, victim: ProcId, from: StealFrom) -> Option<Runnable>
     machine.count(Counter::Steals);
     hook::emit(&machine.scheduler, || EventKind::Steal { victim, count });
     Some(goroutine)
+}
+
+/// Puts the few goroutines that timers have just woken ahead of the `earlier` ones, each of which
+/// may use a whole slice. So that those do not starve, one runs before the next timers fire.
+fn let_sleepers_ahead(machine: &Machine, earlier: usize) {
+    let mut proc = machine.proc();
+    if let woken @ 1..=MOST_SLEEPERS_AHEAD = proc.view.queued().saturating_sub(earlier) {
+        proc.overtake(earlier, woken, &machine.scheduler.global);
+    }
 }
 
 /// Every so many schedules, and after each round of the monitor, as goroutines may run for long.

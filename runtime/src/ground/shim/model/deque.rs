@@ -1,4 +1,4 @@
-//! A stand-in for crossbeam's queues, whose own algorithms are not what the models check.
+//! A stand-in for crossbeam's queue, whose own algorithm is not what the models check.
 //!
 //! It orders an item's push before its pop and nothing else, and its length may be read stale. So
 //! a protocol that passes does not lean on the fences that crossbeam happens to contain.
@@ -11,12 +11,11 @@ pub(crate) use crossbeam_deque::Steal;
 
 use super::AtomicUsize;
 
-/// All three kinds of handle.
+/// Both kinds of handle.
 pub(crate) struct Queue<T>(Arc<Items<T>>);
 
 pub(crate) type Injector<T> = Queue<T>;
 pub(crate) type Worker<T> = Queue<T>;
-pub(crate) type Stealer<T> = Queue<T>;
 
 struct Items<T> {
     len: AtomicUsize,
@@ -40,10 +39,6 @@ impl<T> Queue<T> {
 
     pub(crate) fn new_fifo() -> Self {
         Self::default()
-    }
-
-    pub(crate) fn stealer(&self) -> Self {
-        Self(Arc::clone(&self.0))
     }
 
     pub(crate) fn len(&self) -> usize {
