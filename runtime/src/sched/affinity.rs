@@ -140,7 +140,8 @@ pub(super) fn migrate(
     home: &Arc<Mailbox>,
 ) -> Option<Runnable> {
     let (theirs, ours) = (home.queue.locals(), machine.mailbox.queue.locals());
-    let stack = goroutine.live_stack(machine.scheduler.config.stack_size);
+    // SAFETY: we hold the goroutine.
+    let stack = unsafe { goroutine.live_stack(machine.scheduler.config.stack_size) };
     let references = || {
         // SAFETY: we hold the goroutine, so its stack stays.
         let search = |stack| unsafe { theirs.references_in(stack, ours) };

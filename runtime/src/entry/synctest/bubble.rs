@@ -14,6 +14,7 @@ use std::time::Duration;
 use gopark_trace::{Clock, Site};
 
 use super::due::DueTimers;
+use super::loans::Loans;
 use super::strategy::{self, Seed, Strategy};
 use crate::entry::Runtime;
 use crate::ground::clock::Nanos;
@@ -229,6 +230,7 @@ fn drive(
     let scheduler = &*machine.scheduler;
     let run = Runs::of(scheduler).begin();
     let mut main = Some(spawn::spawn_outside(scheduler, Spawn::main(site), f));
+    let mut loans = Loans::default();
     loop {
         if let Some(RunEnd::Panic(payload)) = run.try_wait() {
             return Err(Failure::Panic(payload));
@@ -240,7 +242,9 @@ fn drive(
         if let Some(timer) = due.before_goroutines() {
             timer.fire();
         } else if let Some(goroutine) = bubble.pick(machine) {
-            worker::run(machine, goroutine);
+            loans
+                .run(machine, goroutine)
+                .map_err(|what| fault(scheduler, &what))?;
         } else if let Some(timer) = due.next() {
             timer.fire();
         } else if let Some(waiter) = bubble.idle_waiter.take() {

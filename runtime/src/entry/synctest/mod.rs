@@ -2,6 +2,7 @@
 
 mod bubble;
 mod due;
+mod loans;
 mod strategy;
 
 use std::panic::{self, Location};

@@ -99,16 +99,17 @@ impl ThreadLocals {
         })
     }
 
-    /// The thread-locals that point into `memory`.
+    /// Replaces `found` with the thread-locals that hold one of `values`.
     ///
     /// # Safety
     /// They must be the calling thread's.
-    pub(crate) unsafe fn pointers_into(&self, memory: Range<usize>) -> impl Iterator<Item = Word> {
-        let blocks = self.parts.iter();
-        let blocks = blocks.filter(|(part, _)| matches!(part, Part::Block(_)));
-        blocks.flat_map(move |(_, block)| {
-            // SAFETY: a thread's blocks stay mapped while it lives.
-            unsafe { words::find(*block.start()..*block.end(), memory.start..=memory.end) }
-        })
+    pub(crate) unsafe fn collect(&self, values: RangeInclusive<usize>, found: &mut Vec<Word>) {
+        found.clear();
+        for (part, block) in &self.parts {
+            if let Part::Block(_) = part {
+                // SAFETY: a thread's blocks stay mapped while it lives.
+                found.extend(unsafe { words::find(*block.start()..*block.end(), values.clone()) });
+            }
+        }
     }
 }

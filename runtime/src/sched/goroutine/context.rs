@@ -156,7 +156,7 @@ impl Goroutine {
     /// The addresses of the guard page below the stack.
     ///
     /// # Safety
-    /// The caller must hold the [`Runnable`], or be on the thread that is running it.
+    /// No other thread may be running the goroutine, or be able to start it.
     pub(crate) unsafe fn guard_page(&self, size: StackSize) -> Option<Range<usize>> {
         // SAFETY: by the caller's promise. The yielder is in the stack's top page.
         let yielder = unsafe { self.context() }.yielder.get();
@@ -165,6 +165,33 @@ impl Goroutine {
             .next_multiple_of(page_size())
             .checked_sub(size.bytes())?;
         Some(bottom - page_size()..bottom)
+    }
+
+    /// The part of a suspended goroutine's stack that is in use, with the registers that the switch
+    /// saved. `None` if it parked on some other stack. It needs a fence first, as `resume` does.
+    ///
+    /// # Safety
+    /// No other thread may be able to resume the goroutine.
+    pub(crate) unsafe fn live_stack(&self, default_size: StackSize) -> Option<Range<usize>> {
+        self.await_inspector();
+        let size = self.stack_size(default_size);
+        // SAFETY: by the caller's promise.
+        let (guard, context) = unsafe { (self.guard_page(size)?, self.context()) };
+        let top = guard.end + size.bytes();
+        // corosensei does not tell the stack pointer. Whatever their order, two of its fields lie
+        // within the stack: that one, and above it the one that the goroutine started with.
+        let fiber = context.fiber.get().expose_provenance();
+        // SAFETY: they are in the record.
+        let mut pointers =
+            unsafe { words::find(fiber..fiber + size_of::<Fiber>(), guard.end + 1..=top - 1) };
+        Some(pointers.next()?.value.min(pointers.next()?.value)..top)
+    }
+
+    #[inline(always)]
+    fn await_inspector(&self) {
+        while self.inspected.load(Acquire) {
+            shim::thread::yield_now();
+        }
     }
 }
 
@@ -218,30 +245,6 @@ impl Runnable {
             CoroutineResult::Yield(switch) => Ok(PendingSwitch(switch.expect("a switch"))),
             CoroutineResult::Return(()) => Err(fiber.take().expect("it just ran").into_stack()),
         }
-    }
-
-    #[inline(always)]
-    fn await_inspector(&self) {
-        while self.inspected.load(Acquire) {
-            shim::thread::yield_now();
-        }
-    }
-
-    /// The part of a suspended goroutine's stack that is in use, with the registers that the switch
-    /// saved. `None` if it parked on some other stack. It needs a fence first, as `resume` does.
-    pub(crate) fn live_stack(&self, default_size: StackSize) -> Option<Range<usize>> {
-        self.await_inspector();
-        let size = self.stack_size(default_size);
-        // SAFETY: `self` is the `Runnable`.
-        let bottom = unsafe { self.guard_page(size) }?.end;
-        let top = bottom + size.bytes();
-        // corosensei does not tell the stack pointer. Whatever their order, two of its fields lie
-        // within the stack: that one, and above it the one that the goroutine started with.
-        let fiber = self.own_context().fiber.get().expose_provenance();
-        let fields = fiber..fiber + size_of::<Fiber>();
-        // SAFETY: they are in the record.
-        let mut pointers = unsafe { words::find(fields, bottom + 1..=top - 1) };
-        Some(pointers.next()?.value.min(pointers.next()?.value)..top)
     }
 
     #[inline]

@@ -284,7 +284,8 @@ impl Runnable {
 pub(crate) struct GoroutineRef(Reference);
 
 impl GoroutineRef {
-    fn new(record: &Goroutine) -> Option<Self> {
+    /// `None` if the record is free.
+    pub(crate) fn new(record: &Goroutine) -> Option<Self> {
         let add = |state| (state >= REFERENCE).then(|| state + REFERENCE);
         record.state.fetch_update(Acquire, Relaxed, add).ok()?;
         Some(Self(Reference(NonNull::from(record))))
