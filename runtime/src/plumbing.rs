@@ -4,16 +4,20 @@
 pub use gopark_trace::{Site, WaitReason};
 
 pub use crate::ground::clock::Nanos;
+pub use crate::sched::goroutine::on_abandon;
+pub use crate::sched::last_calls::Call;
 pub use crate::sched::timers::{Alarm, Scheduled, Trigger, schedule};
 pub use crate::sched::{
     Caller, Wakeup, caller, can_spin, checkpoint, nanotime, park, proc_index, proc_key, random,
     switch_point, uninterrupted,
 };
+pub use crate::sched::{checkpoint_for, count_locks, out_of_line};
 pub use crate::services::chan::select::{Case, Mode, select};
 pub use crate::services::chan::{RecvHook, hooked_receiver};
 pub use crate::services::local::local_key;
 pub use crate::services::os_thread::{ThreadPin, on_thread_stack};
-pub use crate::services::spawn::{Cancellation, Defer, Spawner, report_panic};
+pub use crate::services::runs::PendingPanic;
+pub use crate::services::spawn::{Cancellation, Caught, Defer, Spawner, catch_panic, report_panic};
 
 /// The atomics and internal locks of all protocol code.
 pub mod shim {

@@ -38,7 +38,7 @@ impl Interrupt {
         let mut slot = self.slot.lock();
         slot.fired = true;
         // An abandoned waiter keeps its token, by which its queue will recognise it.
-        let wakeup = slot.wakeup.take_if(|wakeup| !wakeup.is_abandoned());
+        let wakeup = slot.wakeup.take_if(|wakeup| wakeup.claim());
         drop(slot);
         if let Some(wakeup) = wakeup {
             wakeup.wake();
@@ -57,12 +57,6 @@ impl Interrupt {
         };
         // SAFETY: the token can be taken only once the guard has dropped, which `commit` does last.
         unsafe { park(reason, site, commit) };
-    }
-
-    /// Whether the waiter belongs to a runtime that has been dropped. Never parks.
-    pub fn is_abandoned(&self) -> bool {
-        let slot = self.slot.lock();
-        slot.wakeup.as_ref().is_some_and(Wakeup::is_abandoned)
     }
 }
 

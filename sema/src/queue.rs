@@ -81,7 +81,7 @@ impl Queue {
         };
         Some(match wakeup {
             None => Popped::Interrupted,
-            Some(wakeup) if wakeup.is_abandoned() => Popped::Abandoned,
+            Some(wakeup) if !wakeup.claim() => Popped::Abandoned,
             Some(wakeup) => {
                 waiter.wakeup.set(Some(wakeup));
                 Popped::Parked(Claimed(NonNull::from(waiter)))

@@ -3,7 +3,9 @@
 use std::convert::identity;
 use std::fmt;
 use std::panic::Location;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use gopark_runtime::plumbing::{Call, count_locks, on_abandon};
 use gopark_sema::NotifyList;
 use gopark_sema::plumbing::{Interrupt, Interrupted, wait_or_interrupt};
 
@@ -97,7 +99,29 @@ impl Cond {
         interrupt: Option<&Interrupt>,
     ) -> Result<(), Interrupted> {
         let (ticket, site) = (self.waiters.ticket(), Location::caller());
-        locker.while_unlocked(|| wait_or_interrupt(ticket, site, interrupt))
+        // A waiter that is abandoned before it has the lock back passes its signal on. The flag is
+        // read only once the waiter has parked for good, which orders it.
+        let signalled = AtomicBool::new(false);
+        let pass_on = || {
+            if signalled.load(Relaxed) {
+                self.signal();
+            }
+        };
+        on_abandon(
+            pass_on,
+            #[inline(always)]
+            || {
+                locker.while_unlocked(
+                    #[inline(always)]
+                    || {
+                        count_locks(Call::Unlock);
+                        let outcome = wait_or_interrupt(ticket, site, interrupt);
+                        signalled.store(outcome.is_ok(), Relaxed);
+                        outcome
+                    },
+                )
+            },
+        )
     }
 
     /// Wakes the goroutine that has waited longest, if any. The lock need not be held. Never parks.

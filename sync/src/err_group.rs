@@ -2,12 +2,14 @@
 
 use std::any::Any;
 use std::error::Error as StdError;
-use std::panic::{self, AssertUnwindSafe, Location};
+use std::panic::{self, Location};
 use std::sync::Arc;
 use std::{fmt, mem, thread};
 
 use gopark_runtime::plumbing::shim::Lock;
-use gopark_runtime::plumbing::{Caller, Site, Spawner, caller, checkpoint};
+use gopark_runtime::plumbing::{
+    Caller, PendingPanic, Site, Spawner, caller, catch_panic, checkpoint, on_abandon,
+};
 
 use crate::context::{Cancel, Context};
 use crate::semaphore::Semaphore;
@@ -54,8 +56,8 @@ struct Panic {
     payload: Box<dyn Any + Send>,
     /// Where its member was started.
     site: Site,
-    /// The runtime to tell if no `wait` takes it. `None` for a member that never ran.
-    runtime: Option<Spawner>,
+    /// The runtime to tell if no `wait` takes it. `None` for a member that did not panic.
+    runtime: Option<(Spawner, Option<PendingPanic>)>,
 }
 
 impl<E> Failures<E> {
@@ -141,8 +143,8 @@ impl<E> ErrGroup<E> {
     ///
     /// # Panics
     ///
-    /// With the payload of the first member that panicked. A member that never ran, because its
-    /// runtime was dropped or had no stack for it, counts as one.
+    /// With the payload of the first member that panicked. A member that never ran or never ended,
+    /// because its runtime was dropped or had no stack for it, counts as one.
     #[track_caller]
     pub fn wait(&self) -> Result<(), E> {
         self.wait_catching_panic()
@@ -225,48 +227,48 @@ struct Member<E> {
     unstarted: Option<Site>,
 }
 
-impl<E> Member<E> {
+impl<E: Send> Member<E> {
     fn run(mut self, site: Site, f: impl FnOnce() -> Result<(), E>) {
         self.unstarted = None;
         let group = &*self.group;
         // An error's `Clone` and `Drop` are the member's code too.
-        let ended = panic::catch_unwind(AssertUnwindSafe(|| {
+        let body = || {
             if let Err(error) = f() {
                 group.record_error(site, error);
             }
-        }));
-        if let Err(payload) = ended {
-            let runtime = Some(Spawner::current());
-            group.record_panic(
-                Panic {
-                    payload,
-                    site,
-                    runtime,
-                },
-                "panicked",
-            );
+        };
+        let abandoned = || {
+            group.record_loss(site, "never ended", "its runtime was dropped");
+            self.leave();
+        };
+        if let Err(caught) = on_abandon(abandoned, || catch_panic(body)) {
+            caught.pending.iter().for_each(PendingPanic::keep);
+            let panic = Panic {
+                payload: caught.payload,
+                site,
+                runtime: Some((Spawner::current(), caught.pending)),
+            };
+            group.record_panic(panic, "panicked");
         }
+    }
+}
+
+impl<E> Member<E> {
+    fn leave(&self) {
+        if let Some(limit) = &self.limit {
+            limit.release(1);
+        }
+        self.group.members.done();
     }
 }
 
 impl<E> Drop for Member<E> {
     fn drop(&mut self) {
         if let Some(site) = self.unstarted {
-            let payload = Box::new(format!(
-                "the ErrGroup member started at {site} never ran: \
-                 its runtime was dropped or had no stack for it"
-            ));
-            let panic = Panic {
-                payload,
-                site,
-                runtime: None,
-            };
-            self.group.record_panic(panic, "never ran");
+            let cause = "its runtime was dropped or had no stack for it";
+            self.group.record_loss(site, "never ran", cause);
         }
-        if let Some(limit) = &self.limit {
-            limit.release(1);
-        }
-        self.group.members.done();
+        self.leave();
     }
 }
 
@@ -286,6 +288,16 @@ impl<E> Shared<E> {
         }
     }
 
+    fn record_loss(&self, site: Site, fate: &str, cause: &str) {
+        let message = format!("the ErrGroup member started at {site} {fate}: {cause}");
+        let panic = Panic {
+            payload: Box::new(message),
+            site,
+            runtime: None,
+        };
+        self.record_panic(panic, fate);
+    }
+
     fn record_panic(&self, panic: Panic, fate: &str) {
         let site = panic.site;
         let mut failures = self.failures.lock();
@@ -303,9 +315,12 @@ impl<E> Shared<E> {
 impl<E> Drop for Shared<E> {
     fn drop(&mut self) {
         if let Some(panic) = self.failures.get_mut().panic.take()
-            && let Some(runtime) = panic.runtime
+            && let Some((runtime, pending)) = panic.runtime
         {
-            runtime.spawn(panic.site, move || panic::resume_unwind(panic.payload));
+            runtime.spawn(panic.site, move || {
+                let _pending = pending;
+                panic::resume_unwind(panic.payload)
+            });
         }
     }
 }

@@ -3,11 +3,11 @@
 use std::fmt;
 use std::panic::RefUnwindSafe;
 
-use gopark_runtime::plumbing::checkpoint;
 use gopark_runtime::plumbing::shim::AtomicBool;
 use gopark_runtime::plumbing::shim::Ordering::{Acquire, Release};
+use gopark_runtime::plumbing::{checkpoint, on_abandon, out_of_line};
 
-use crate::mutex::Mutex;
+use crate::mutex::{Mutex, MutexGuard, Processor};
 
 /// Runs one function, once, however many goroutines ask.
 ///
@@ -36,7 +36,8 @@ impl Once {
     /// Runs `f` if this is the first call. No call returns before that one has ended. May park.
     ///
     /// As in Go, and unlike std, a function that panics counts as done: only its own caller sees
-    /// the panic. If `f` calls this `Once` again, it deadlocks.
+    /// the panic. If `f` calls this `Once` again, it deadlocks. If its runtime is dropped while
+    /// it is parked, it does not count, and the next caller runs its own.
     #[inline]
     #[track_caller]
     pub fn call_once(&self, f: impl FnOnce()) {
@@ -63,10 +64,11 @@ impl Once {
             }
         }
 
-        let _running = self.running.lock();
+        let running = self.running.lock();
         if !self.is_completed() {
             let _complete = Complete(&self.completed);
-            f();
+            let raw = MutexGuard::raw(&running);
+            on_abandon(|| raw.leave(Processor::Keep), || out_of_line(f));
         }
     }
 }

@@ -2,11 +2,11 @@
 
 use std::any::Any;
 use std::fmt;
-use std::panic::{self, AssertUnwindSafe};
+use std::panic;
 use std::sync::OnceLock;
 
-use gopark_runtime::plumbing::checkpoint;
 use gopark_runtime::plumbing::shim::Lock;
+use gopark_runtime::plumbing::{catch_panic, checkpoint};
 
 use crate::Once;
 
@@ -59,7 +59,8 @@ impl<T, F: FnOnce() -> T> OnceValue<T, F> {
     /// # Panics
     ///
     /// If the function panics, so does this call and every later one, with the same message. A
-    /// payload that is not a string reaches only the first caller.
+    /// payload that is not a string reaches only the first caller. Also if the function was parked
+    /// when its runtime was dropped.
     #[inline]
     #[track_caller]
     pub fn get(&self) -> &T {
@@ -75,13 +76,18 @@ impl<T, F: FnOnce() -> T> OnceValue<T, F> {
     fn get_slow(&self) -> &T {
         let mut own_panic = None;
         self.once.call_once(|| {
-            let compute = self.compute.lock().take().expect("`once` runs this once");
-            let outcome = panic::catch_unwind(AssertUnwindSafe(compute))
-                .map_err(|payload| Failure::of(&**own_panic.insert(payload)));
+            let compute = self.compute.lock().take();
+            let outcome = match compute {
+                Some(compute) => catch_panic(compute)
+                    .map_err(|caught| Failure::of(&*own_panic.insert(caught).payload)),
+                None => Err(Failure::Literal(
+                    "the function of this OnceValue never ended: its runtime was dropped",
+                )),
+            };
             self.outcome.get_or_init(|| outcome);
         });
-        if let Some(payload) = own_panic {
-            panic::resume_unwind(payload);
+        if let Some(caught) = own_panic {
+            panic::resume_unwind(caught.payload);
         }
         match self.outcome.get().expect("`once` has set the outcome") {
             Ok(value) => value,

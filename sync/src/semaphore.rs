@@ -10,10 +10,13 @@ use std::panic::Location;
 use std::sync::Arc;
 
 use gopark_runtime::plumbing::shim::{Guard, Lock};
-use gopark_runtime::plumbing::{WaitReason, checkpoint, switch_point};
+use gopark_runtime::plumbing::{
+    Call, WaitReason, checkpoint, count_locks, on_abandon, switch_point,
+};
 use gopark_sema::plumbing::Interrupt;
 
 use crate::context::{self, Context};
+use crate::mutex::counted;
 
 /// Bounds the total weight of what runs at once, like Go's `x/sync/semaphore`.
 ///
@@ -87,6 +90,7 @@ impl Semaphore {
             None if self.state.lock().take(weight) => Ok(()),
             None => self.acquire_slow(context, weight),
         }
+        .inspect(|()| count_locks(Call::Lock))
     }
 
     #[cold]
@@ -105,17 +109,18 @@ impl Semaphore {
         state.arrivals += 1;
         state.queue.insert(arrival, Waiter { weight, wake });
         admit(state);
-        wait(Location::caller());
+        let (withdraw, site) = (|| self.withdraw(arrival, weight), Location::caller());
+        on_abandon(withdraw, || wait(site));
+        context.err().inspect(|_| withdraw()).map_or(Ok(()), Err)
+    }
 
-        let Some(error) = context.err() else {
-            return Ok(());
-        };
+    /// Takes a waiter out of the queue, or its weight back if it has been admitted.
+    fn withdraw(&self, arrival: u64, weight: usize) {
         let mut state = self.state.lock();
         if state.queue.remove(&arrival).is_none() {
             state.free = state.free.saturating_add(weight).min(self.capacity);
         }
         admit(state);
-        Err(error)
     }
 
     /// Takes `weight` if it is free and nobody waits, and returns whether it did. Never parks.
@@ -123,13 +128,7 @@ impl Semaphore {
     #[must_use]
     pub fn try_acquire(&self, weight: usize) -> bool {
         switch_point();
-        let mut state = self.state.lock();
-        if !state.queue.is_empty() {
-            // Those who wait may all have been abandoned.
-            admit(state);
-            state = self.state.lock();
-        }
-        state.take(weight)
+        counted(self.state.lock().take(weight))
     }
 
     /// Gives back `weight`. Any goroutine or thread may do so. Never parks.
@@ -150,6 +149,7 @@ impl Semaphore {
         }
         state.free += weight;
         admit(state);
+        count_locks(Call::Unlock);
         switch_point();
     }
 
@@ -174,15 +174,11 @@ impl Semaphore {
 fn admit(mut guard: Guard<'_, State>) {
     let state = &mut *guard;
     let mut admitted = Vec::new();
-    while let Some(head) = state.queue.first_entry() {
-        if head.get().wake.is_abandoned() {
-            head.remove();
-        } else if head.get().weight <= state.free {
-            state.free -= head.get().weight;
-            admitted.push(head.remove().wake);
-        } else {
-            break;
-        }
+    while let Some(head) = state.queue.first_entry()
+        && head.get().weight <= state.free
+    {
+        state.free -= head.get().weight;
+        admitted.push(head.remove().wake);
     }
     drop(guard);
     for waiter in admitted {

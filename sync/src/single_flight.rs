@@ -2,7 +2,7 @@
 //!
 //! The first caller for a key *leads* a flight and runs the function. Later callers board it by
 //! leaving a channel. Landing ends boarding and takes the channels in one step, so every one of
-//! them gets the value, or is closed empty if the leader panics.
+//! them gets the value, or is closed empty if the leader panics or is abandoned.
 
 use std::borrow::Borrow;
 use std::collections::HashMap;
@@ -12,6 +12,7 @@ use std::sync::Arc;
 use std::{fmt, mem};
 
 use gopark_runtime::plumbing::shim::Lock;
+use gopark_runtime::plumbing::{on_abandon, out_of_line};
 use gopark_runtime::{Chan, Receiver};
 
 use crate::mutex::Mutex;
@@ -53,6 +54,11 @@ impl<V> Reply<V> {
         let receiver = chan.receiver();
         (Self(chan), receiver)
     }
+
+    /// There is room for the one value, so it need not pass a checkpoint.
+    fn send(self, value: V, shared: bool) {
+        drop(self.0.try_send((value, shared)));
+    }
 }
 
 impl<V> Drop for Reply<V> {
@@ -73,6 +79,15 @@ impl<V> Flight<V> {
     fn end_boarding(&self) -> Vec<Reply<V>> {
         mem::take(&mut *self.0.lock()).unwrap_or_default()
     }
+
+    /// Runs `body`, and ends the flight if the caller is abandoned meanwhile.
+    fn leading<T>(&self, body: impl FnOnce() -> T) -> T {
+        struct Ender<'a, V>(&'a Flight<V>);
+        // SAFETY: it only closes and drops channels that are empty, and so touches no `V`.
+        unsafe impl<V> Sync for Ender<'_, V> {}
+        let ender = &Ender(self);
+        on_abandon(move || drop({ ender }.0.end_boarding()), body)
+    }
 }
 
 enum Role<K: Hash + Eq, V> {
@@ -88,11 +103,12 @@ struct Leader<K: Hash + Eq, V> {
 }
 
 impl<K: Hash + Eq, V: Clone> Leader<K, V> {
-    fn land(self, value: V) -> (V, bool) {
+    fn lead(self, f: impl FnOnce() -> V) -> (V, bool) {
+        let value = self.flight.leading(|| out_of_line(f));
         let replies = self.flight.end_boarding();
         let shared = !replies.is_empty();
         for reply in replies {
-            reply.0.send((value.clone(), true));
+            reply.send(out_of_line(|| value.clone()), true);
         }
         (value, shared)
     }
@@ -103,11 +119,13 @@ impl<K: Hash + Eq, V> Drop for Leader<K, V> {
         // First, so that a key that panics below leaves only an entry which the next call replaces.
         drop(self.flight.end_boarding());
         let mut flights = self.group.flights.lock();
-        // After a `forget`, the key may belong to a newer flight.
-        let current = flights.get(&self.key);
-        if current.is_some_and(|flight| Arc::ptr_eq(flight, &self.flight)) {
-            flights.remove(&self.key);
-        }
+        out_of_line(|| {
+            // After a `forget`, the key may belong to a newer flight.
+            let current = flights.get(&self.key);
+            if current.is_some_and(|flight| Arc::ptr_eq(flight, &self.flight)) {
+                flights.remove(&self.key);
+            }
+        });
     }
 }
 
@@ -129,14 +147,15 @@ impl<K: Hash + Eq + Clone, V: Clone> SingleFlight<K, V> {
     /// # Panics
     ///
     /// If the function panics: its own caller gets the original panic, and those who waited for it
-    /// get one that says so. The key is free again afterwards.
+    /// get one that says so. They get the same if its runtime is dropped while it is parked.
+    /// The key is free again afterwards.
     #[track_caller]
     pub fn call(&self, key: K, f: impl FnOnce() -> V) -> (V, bool) {
         match self.join(key) {
-            Role::Leader(leader) => leader.land(f()),
+            Role::Leader(leader) => leader.lead(f),
             Role::Follower(reply) => reply.recv().expect(
-                "singleflight: the call that this one shared panicked or was never started; \
-                 its own report has the cause",
+                "singleflight: the call that this one shared panicked or was never started, or \
+                 its runtime was dropped; a panic's own report has the cause",
             ),
         }
     }
@@ -160,8 +179,8 @@ impl<K: Hash + Eq + Clone, V: Clone> SingleFlight<K, V> {
             Role::Leader(leader) => {
                 let (reply, receiver) = Reply::new();
                 gopark_runtime::spawn(move || {
-                    let reply = reply;
-                    reply.0.send(leader.land(f()));
+                    let (value, shared) = on_abandon(|| reply.0.close(), || leader.lead(f));
+                    reply.send(value, shared);
                 });
                 receiver
             }
@@ -176,19 +195,22 @@ impl<K: Hash + Eq + Clone, V: Clone> SingleFlight<K, V> {
     where
         K: Borrow<Q>,
     {
-        self.flights.lock().remove(key);
+        let mut flights = self.flights.lock();
+        out_of_line(|| flights.remove(key));
     }
 
     #[track_caller]
     fn join(&self, key: K) -> Role<K, V> {
         let mut flights = self.flights.lock();
-        if let Some(receiver) = flights.get(&key).and_then(|flight| flight.board()) {
+        if let Some(receiver) = out_of_line(|| flights.get(&key)).and_then(|flight| flight.board())
+        {
             return Role::Follower(receiver);
         }
         // Boarding opens last, so that a key that panics leaves no flight without a leader.
         let flight = Arc::new(Flight(Lock::new(None)));
-        flights.insert(key.clone(), Arc::clone(&flight));
+        out_of_line(|| flights.insert(key.clone(), Arc::clone(&flight)));
         *flight.0.lock() = Some(Vec::new());
+        flight.leading(|| drop(flights));
         let group = self.clone();
         Role::Leader(Leader { group, key, flight })
     }

@@ -5,12 +5,14 @@
 //! step. It then clears the word and releases a unit for each.
 
 use std::fmt;
-use std::panic::{self, AssertUnwindSafe, Location};
+use std::panic::Location;
 use std::sync::Arc;
 
 use gopark_runtime::plumbing::shim::AtomicU64;
 use gopark_runtime::plumbing::shim::Ordering::{AcqRel, Acquire, Relaxed};
-use gopark_runtime::plumbing::{Site, WaitReason, checkpoint, report_panic, switch_point};
+use gopark_runtime::plumbing::{
+    Site, WaitReason, catch_panic, checkpoint, on_abandon, report_panic, switch_point,
+};
 use gopark_sema::plumbing::{CountedSema, Wait};
 
 use crate::context::{self, Context};
@@ -126,8 +128,8 @@ impl WaitGroup {
     ///
     /// A panic in `f` is one that nobody joins: by default it ends the runtime's `run`. As in Go,
     /// the goroutine is then never counted off, so that no waiter goes on as if the work were done.
-    /// A panic that is only logged does count it off. Use [`ErrGroup`](crate::ErrGroup) to have a
-    /// panic raised by `wait` instead.
+    /// A panic that is only logged does count it off, and so does the drop of its runtime. Use
+    /// [`ErrGroup`](crate::ErrGroup) to have either raised by `wait` instead.
     ///
     /// # Panics
     ///
@@ -137,11 +139,17 @@ impl WaitGroup {
         /// Also counts off a goroutine that could not be started.
         struct Member(Option<Arc<WaitGroup>>);
 
-        impl Drop for Member {
-            fn drop(&mut self) {
+        impl Member {
+            fn count_off(&self) {
                 if let Some(group) = &self.0 {
                     group.done();
                 }
+            }
+        }
+
+        impl Drop for Member {
+            fn drop(&mut self) {
+                self.count_off();
             }
         }
 
@@ -149,8 +157,8 @@ impl WaitGroup {
         let member = Member(Some(Arc::clone(self)));
         gopark_runtime::spawn(move || {
             let mut member = member;
-            if let Err(payload) = panic::catch_unwind(AssertUnwindSafe(f))
-                && report_panic(payload)
+            if let Err(caught) = on_abandon(|| member.count_off(), || catch_panic(f))
+                && report_panic(caught.payload)
             {
                 member.0.take();
             }

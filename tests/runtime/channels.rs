@@ -264,3 +264,17 @@ fn try_recv_never_finds_a_filled_or_closed_channel_empty() {
         }
     });
 }
+
+#[test]
+fn searching_and_folding_take_no_more_values_than_they_need() {
+    let numbers = Chan::new(12);
+    (1..=12).for_each(|n| numbers.send(n));
+    numbers.close();
+    let mut iter = numbers.iter();
+    assert_eq!(iter.position(|n| n == 3), Some(2));
+    assert_eq!(iter.find(|n| n % 5 == 0), Some(5));
+    assert_eq!(iter.find_map(|n| (n > 6).then(|| -n)), Some(-7));
+    assert!(iter.any(|n| n == 8) && !iter.all(|n| n < 10));
+    assert_eq!(numbers.clone().into_iter().sum::<i32>(), 11 + 12);
+    assert!(iter.all(|_| false) && !iter.any(|_| true));
+}

@@ -3,7 +3,7 @@
 use std::panic::{AssertUnwindSafe, catch_unwind, panic_any, resume_unwind};
 use std::time::Duration;
 
-use gopark::{Chan, OnPanic, Runtime, defer, go, goroutine, time, yield_now};
+use gopark::{Chan, OnPanic, Runtime, defer, go, goroutine, scope, synctest, time, yield_now};
 use gopark_testkit::{
     build, in_child, on_procs, panic_message, payload_text, run, runtime, wait_until, watchdog,
 };
@@ -135,4 +135,142 @@ fn goroutines_that_park_while_unwinding_are_seen_by_no_other() {
     });
     release.close();
     mid_unwind.join().unwrap_err();
+}
+
+/// Closes `unwinding` as it unwinds, and then takes its time.
+fn fail_slowly(unwinding: &Chan<()>) {
+    defer!(unwinding.close(); std::thread::sleep(Duration::from_millis(20)));
+    panic!("late");
+}
+
+/// A main that ends as soon as what `start` started has closed the channel.
+fn main_of(start: fn(Chan<()>)) -> impl FnOnce() + Send {
+    move || {
+        let signal = Chan::new(0);
+        start(signal.clone());
+        signal.recv();
+    }
+}
+
+#[test]
+fn a_panic_that_began_before_main_ended_fails_the_run() {
+    let starts: [fn(Chan<()>); 7] = [
+        |signal| drop(go!(move || fail_slowly(&signal))),
+        // It calls no panic hook, and its destructor parks.
+        |signal| {
+            go!(move || {
+                defer!(signal.close(); time::sleep(Duration::from_millis(20)));
+                resume_unwind(Box::new("late"));
+            });
+        },
+        // Its handle is dropped after main has ended.
+        |signal| {
+            let failed = go!(|| panic!("late"));
+            go!(move || {
+                wait_until(|| failed.is_finished());
+                signal.close();
+                time::sleep(Duration::from_millis(20));
+            });
+        },
+        |signal| {
+            drop(time::after_func(Duration::ZERO, move || {
+                fail_slowly(&signal)
+            }))
+        },
+        |signal| drop(go!(move || scope(|_| fail_slowly(&signal)))),
+        |signal| {
+            drop(go!(move || scope(|s| drop(
+                s.spawn(|| fail_slowly(&signal))
+            ))))
+        },
+        |signal| {
+            struct Bomb(Chan<()>);
+            impl Drop for Bomb {
+                fn drop(&mut self) {
+                    fail_slowly(&self.0);
+                }
+            }
+            let detached = Chan::<()>::new(0);
+            drop(go!([detached] move || (detached.recv(), Bomb(signal))));
+            detached.close();
+        },
+    ];
+    for start in starts {
+        for procs in [1, 2, 8] {
+            assert_mentions(&panic_message(|| run(procs, main_of(start))), &["late"]);
+        }
+        watchdog(move || panic_message(|| synctest::run(main_of(start))));
+    }
+}
+
+#[test]
+fn a_goroutine_that_is_stuck_as_it_unwinds_fails_the_run_by_name() {
+    let start = |signal: Chan<()>| {
+        goroutine::Builder::new().name("stuck").spawn(move || {
+            defer!(signal.close(); park_for_ever());
+            panic!("never through");
+        });
+    };
+    let message = panic_message(|| run(2, main_of(start)));
+    assert_mentions(&message, &["\"stuck\"", "panicked", "still unwinding"]);
+}
+
+#[test]
+fn a_panic_that_is_caught_or_joined_after_main_ended_does_not_fail_the_run() {
+    let starts: [fn(Chan<()>); 2] = [
+        |signal| {
+            drop(go!(move || (
+                catch_unwind(|| fail_slowly(&signal)),
+                park_for_ever()
+            )))
+        },
+        |signal| drop(go!(|| go!(move || fail_slowly(&signal)).join().is_err())),
+    ];
+    for start in starts {
+        run(2, main_of(start));
+    }
+    let kept = run(2, || {
+        let signal = Chan::new(0);
+        (go!([signal] move || fail_slowly(&signal)), signal.recv()).0
+    });
+    assert_eq!(payload_text(kept.join().unwrap_err()), "late");
+}
+
+#[test]
+fn the_log_policy_reports_a_panic_that_main_did_not_wait_for() {
+    let outcome = in_child(|| {
+        let runtime = build(Runtime::builder().procs(2).on_panic(OnPanic::Log));
+        runtime.run(main_of(|signal| drop(go!(move || fail_slowly(&signal)))));
+        std::process::exit(0);
+    });
+    outcome.assert_success();
+    assert_mentions(&outcome.stderr, &["nobody joined it: late"]);
+}
+
+/// Two tests for the one below to run.
+mod sharing_a_runtime {
+    static RUNTIME: std::sync::LazyLock<gopark::Runtime> =
+        std::sync::LazyLock::new(|| gopark_testkit::runtime(1));
+
+    #[test]
+    fn first() {
+        assert_eq!(RUNTIME.run(|| 1), 1);
+    }
+
+    #[test]
+    fn second() {
+        let fails = std::env::var_os("GOPARK_TEST_FAIL").is_some();
+        RUNTIME.run(move || assert!(!fails, "the second test's message"));
+    }
+}
+
+#[test]
+fn the_second_test_on_a_shared_runtime_shows_its_message() {
+    let mut tests = std::process::Command::new(std::env::current_exe().unwrap());
+    tests.args(["sharing_a_runtime::", "--test-threads=1"]);
+    tests
+        .env("GOPARK_TEST_FAIL", "1")
+        .env_remove("RUST_TEST_NOCAPTURE");
+    let shown = gopark_testkit::Outcome::of(&mut tests).stdout;
+    assert_mentions(&shown, &["1 passed; 1 failed", "the second test's message"]);
 }

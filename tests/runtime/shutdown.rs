@@ -5,10 +5,10 @@ use std::time::Duration;
 use gopark::{Chan, Runtime, SpawnError, go, lock_os_thread, select, time, yield_now};
 use gopark_testkit::{
     build, descriptor_count, isolated, mapping_count, panic_message, payload_text, runtime,
-    thread_count, wait_parked, wait_until, watchdog,
+    thread_count, wait_parked, wait_parked_in, wait_until, watchdog,
 };
 
-use crate::support::{Flag, Tally, assert_mentions, join_all, park_for_ever};
+use crate::support::{Flag, Tally, assert_mentions, compute, join_all, park_for_ever};
 
 #[test]
 fn the_drop_returns_beside_parked_looping_and_spinning_goroutines() {
@@ -54,7 +54,7 @@ fn an_abandoned_waiter_swallows_no_value() {
         });
         let receiver = channel.receiver();
         let live = alive.handle().spawn(move || receiver.recv());
-        gopark_testkit::wait_parked_in(&alive.handle(), 1);
+        wait_parked_in(&alive.handle(), 1);
         drop(doomed);
         channel.send(1);
         assert_eq!(live.join().unwrap(), Some(1));
@@ -303,4 +303,94 @@ fn a_goroutine_that_parks_after_the_drop_fails_its_joiner_beside_one_that_never_
         );
         endless.raise();
     });
+}
+
+#[test]
+fn goroutines_that_were_woken_behind_other_work_pass_on_what_they_were_handed() {
+    watchdog(|| {
+        let (doomed, gate) = (runtime(1), Chan::<()>::new(0));
+        let [plain, selected, relay, taken] = [(); 4].map(|()| Chan::new(0));
+        let out = Chan::new(3);
+        doomed.run({
+            let shared = (gate.clone(), out.clone());
+            let channels = [&plain, &selected, &taken].map(Chan::clone);
+            move || {
+                let ((gate, out), [plain, selected, taken]) = (shared, channels);
+                for _ in 0..120 {
+                    go!([gate] move || (gate.recv(), compute(Duration::from_millis(1))));
+                }
+                go!([relay] move || relay.send(plain.recv().unwrap()));
+                go!([out] move || out.send(relay.recv().unwrap()));
+                go!([out] move || select! { recv(selected) -> value => out.send(value.unwrap()) });
+                go!(move || (taken.send(3), out.send(4)));
+                wait_parked(124);
+            }
+        });
+        gate.close();
+        plain.send(1);
+        selected.send(2);
+        assert_eq!(taken.recv(), Some(3));
+        drop(doomed);
+        out.close();
+        let mut passed_on = Vec::from_iter(out);
+        passed_on.sort_unstable();
+        assert_eq!(passed_on, [1, 2, 4]);
+    });
+}
+
+#[test]
+fn workers_that_never_run_dry_stop_with_no_value_in_hand() {
+    for procs in [1, 2, 8] {
+        watchdog(move || {
+            let (doomed, ring, laps) = (runtime(procs), Chan::new(8), Tally::default());
+            (0..8).for_each(|value| ring.send(value));
+            for _ in 0..4 {
+                let (ring, laps) = (ring.clone(), laps.clone());
+                let pass_on = move || {
+                    for value in &ring {
+                        yield_now();
+                        laps.add();
+                        ring.send(value);
+                    }
+                };
+                doomed.handle().spawn(pass_on);
+            }
+            wait_until(|| laps.get() > 100);
+            drop(doomed);
+            wait_until(|| ring.len() == 8);
+        });
+    }
+}
+
+#[test]
+fn a_closure_that_is_dropped_unrun_does_not_pass_for_finished_work() {
+    struct Done(Chan<()>);
+    impl Drop for Done {
+        fn drop(&mut self) {
+            self.0.close();
+        }
+    }
+    watchdog(|| {
+        let (doomed, done) = (runtime(1), Done(Chan::new(0)));
+        let (ended, handle) = (done.0.clone(), doomed.handle());
+        let waiter = handle.spawn(move || ended.recv());
+        wait_parked_in(&handle, 1);
+        handle.spawn(move || (drop(doomed), go!(move || drop(done))));
+        assert!(waiter.join().is_err());
+    });
+}
+
+#[test]
+fn a_bubble_that_fails_loses_no_value_that_was_handed_over() {
+    let out = Chan::new(1);
+    let sender = out.sender();
+    let test = move || {
+        let handed = Chan::new(0);
+        go!([handed] move || sender.send(handed.recv()));
+        gopark::synctest::wait();
+        handed.send(7);
+        panic!("failed");
+    };
+    let message = watchdog(|| panic_message(|| gopark::synctest::run(test)));
+    assert_eq!((&*message, out.try_recv()), ("failed", Ok(Some(7))));
 }

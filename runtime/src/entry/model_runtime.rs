@@ -5,6 +5,7 @@
 
 use std::fmt;
 use std::panic::Location;
+use std::ptr::NonNull;
 use std::sync::Arc;
 
 use gopark_trace::ProcId;
@@ -12,7 +13,7 @@ use gopark_trace::ProcId;
 use super::Runtime;
 use crate::ground::shim::explorer::{end_stalls, settle, wind_down};
 use crate::sched::Scheduler;
-use crate::sched::goroutine::arena;
+use crate::sched::goroutine::{Runnable, arena};
 use crate::sched::netpoll::Poller;
 use crate::sched::proc::Counter;
 use crate::services::monitor::shutdown;
@@ -53,6 +54,38 @@ impl ModelRuntime {
     /// Tells the first P that its time slice is over, as the monitor does.
     pub fn end_slice(&self) {
         self.0.idle.end_slice(self.0.view(ProcId::FIRST));
+    }
+
+    /// Drops the runtime as the monitor would, with a round at each moment that loom chooses.
+    /// Calls `stopped` at once when no goroutine will run again.
+    pub fn shut_down(self, stopped: impl FnOnce()) {
+        // SAFETY: this moves the one field out of a value that is never dropped.
+        let scheduler = unsafe { std::ptr::read(&std::mem::ManuallyDrop::new(self).0) };
+        scheduler.start_closing();
+        let procs = loop {
+            let activations = scheduler.idle.counts().activations;
+            if scheduler.idle.let_monitor_sleep(activations)
+                && !scheduler.has_queued_work()
+                && let Some(procs) = shutdown::try_stop(&scheduler, activations)
+            {
+                break procs;
+            }
+            settle();
+        };
+        wind_down();
+        stopped();
+        scheduler.threads.join();
+        for mut proc in procs {
+            proc.flush_caches(&scheduler);
+        }
+        // Every execution must start from the same arena.
+        arena::for_each(&scheduler, |goroutine| {
+            // SAFETY: it is abandoned, and the model is through with whatever it waited for.
+            let abandoned = unsafe { Runnable::from_raw(NonNull::from(&**goroutine)) };
+            assert!(abandoned.is_abandoned() && abandoned.release().is_none());
+        });
+        shutdown::finish(&scheduler);
+        arena::trim();
     }
 
     /// Runs `f` on the stack of each parked goroutine, as a dump with backtraces does.

@@ -1,9 +1,10 @@
 //! Building, entering and dropping a runtime.
 
 use std::panic::Location;
-use std::{fmt, io};
+use std::{fmt, io, thread};
 
 use super::{Handle, RuntimeBuilder};
+use crate::ground::panic::{Payload, payload_text};
 use crate::sched::{self, Caller, machine};
 use crate::services::monitor::{Monitor, shutdown};
 use crate::services::runs::{self, RunEnd, Runs};
@@ -23,11 +24,14 @@ use crate::services::spawn::{self, Spawn};
 ///
 /// # Dropping
 ///
-/// Dropping a runtime is to its goroutines what the end of `main` is to Go's. Those that never
-/// started have their closures dropped. Parked ones are abandoned: never resumed and never
-/// unwound, so what they own is leaked and the locks that they hold stay locked. Running ones stop
-/// at their next call that may park. The drop blocks its thread meanwhile, and waits a tenth of a
-/// second at most for a goroutine that makes no such call.
+/// Goroutines that never started have their closures dropped. Those that can run go on until they
+/// end or park, so that they pass on any lock or value that they were handed, and one that loops is
+/// stopped after a few dozen calls that may park. Timers and other threads wake none of them any
+/// more. Those that are left are abandoned, as at the end of a Go program: never resumed and never
+/// unwound, so what they own is leaked and the locks that they hold stay locked.
+///
+/// The drop blocks its thread meanwhile. It waits about a tenth of a second for a goroutine that
+/// blocks or computes, and ten seconds for all of them. The rest goes on in the background.
 pub struct Runtime {
     pub(super) handle: Handle,
     pub(super) monitor: Option<Monitor>,
@@ -63,6 +67,7 @@ impl Runtime {
     ///
     /// # Panics
     /// - With the panic of `f`, or of a goroutine that nobody joins: see [`OnPanic`](crate::OnPanic).
+    ///   That includes one that is still unwinding when `f` returns, for which this waits up to 2 s.
     /// - With "all goroutines are asleep - deadlock!" and a dump, if nothing in the process could
     ///   ever wake one.
     /// - If it is called from a goroutine.
@@ -84,15 +89,36 @@ impl Runtime {
         if !main.wake_at_end(run.waker()) {
             run.waker().wake();
         }
-        let end = run.wait();
-        runs::flush_trace(scheduler);
-        match end {
+        let outcome = match run.wait() {
             RunEnd::MainEnded => main
                 .join()
-                .unwrap_or_else(|payload| std::panic::resume_unwind(payload)),
-            RunEnd::Panic(payload) => std::panic::resume_unwind(payload),
-            RunEnd::Deadlock(report) => panic!("{report}"),
+                .and_then(|value| match run.late_panic(scheduler) {
+                    Some(payload) => Err(payload),
+                    None => Ok(value),
+                }),
+            RunEnd::Panic(payload) => Err(payload),
+            RunEnd::Deadlock(report) => {
+                drop(run);
+                runs::flush_trace(scheduler);
+                panic!("{report}")
+            }
+        };
+        drop(run);
+        runs::flush_trace(scheduler);
+        let site = Location::caller();
+        outcome.unwrap_or_else(|payload| self.raise(payload, site))
+    }
+
+    /// The panic hook has run on a worker, which writes where the thread that started it did.
+    /// Under a test harness that may be the captured output of another test, which has passed. So
+    /// a runtime that is shared repeats the message on the caller's thread.
+    fn raise(&self, payload: Payload, site: &Location<'_>) -> ! {
+        let scheduler = &self.handle.scheduler;
+        if Runs::of(scheduler).begun() > 1 || scheduler.creator != thread::current().id() {
+            let text = payload_text(&payload);
+            crate::ground::warn(format_args!("the run at {site} ends in a panic: {text}"));
         }
+        std::panic::resume_unwind(payload)
     }
 
     /// A handle to spawn through from any thread. Never parks.

@@ -8,6 +8,7 @@
 pub(crate) mod goroutine;
 pub(crate) mod hook;
 mod idle;
+pub(crate) mod last_calls;
 pub(crate) mod machine;
 mod mailbox;
 pub(crate) mod netpoll;
@@ -24,7 +25,7 @@ pub(crate) mod worker;
 
 use std::any::Any;
 use std::io;
-use std::sync::{Arc, OnceLock, Weak};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
@@ -45,9 +46,9 @@ use threads::Threads;
 pub(crate) use idle::Idle;
 pub use machine::{Caller, caller, can_spin, proc_index, random};
 pub(crate) use mailbox::Mailbox;
-pub use park::{Wakeup, park};
+pub use park::{Wakeup, out_of_line, park};
 pub(crate) use park::{parked_threads, yield_with};
-pub use preempt::{checkpoint, switch_point, uninterrupted};
+pub use preempt::{checkpoint, checkpoint_for, count_locks, switch_point, uninterrupted};
 pub(crate) use proc::GlobalQueue;
 pub use proc_key::proc_key;
 pub use timers::nanotime;
@@ -58,6 +59,8 @@ pub(crate) struct Scheduler {
     /// Tells this runtime's goroutines from those of others in the process.
     pub(crate) number: u64,
     pub(crate) me: Weak<Scheduler>,
+    /// The thread that built it.
+    pub(crate) creator: std::thread::ThreadId,
     pub(crate) procs: Box<[ProcSlot]>,
     /// Every view that a slot has ever pointed to.
     views: Lock<Vec<Arc<ProcView>>>,
@@ -76,7 +79,6 @@ pub(crate) struct Scheduler {
     /// The time of the monitor's last round. Under `synctest`, the virtual time.
     clock: CachePadded<AtomicU64>,
     closing: AtomicBool,
-    closed_at: OnceLock<Nanos>,
     /// Spawns through a handle that are under way. A shutdown waits for them.
     admissions: CachePadded<AtomicUsize>,
     serials: AtomicU64,
@@ -97,6 +99,7 @@ impl Scheduler {
         Ok(Arc::new_cyclic(|me| Self {
             number,
             me: me.clone(),
+            creator: std::thread::current().id(),
             procs: procs.iter().map(|proc| ProcSlot::new(&proc.view)).collect(),
             views: Lock::new(procs.iter().map(|proc| Arc::clone(&proc.view)).collect()),
             global: GlobalQueue::default(),
@@ -111,7 +114,6 @@ impl Scheduler {
             started,
             clock: CachePadded::new(AtomicU64::new(started.to_bits())),
             closing: AtomicBool::new(false),
-            closed_at: OnceLock::new(),
             admissions: CachePadded::default(),
             serials: AtomicU64::new(1),
             counts_without_proc: Default::default(),
@@ -130,16 +132,17 @@ impl Scheduler {
         self.closing.load(Relaxed)
     }
 
+    /// Once for each runtime, and to be followed by `finish_closing`.
     pub(crate) fn start_closing(&self) {
-        self.closed_at.get_or_init(Nanos::real_now);
+        preempt::REQUESTS.fetch_add(1, Relaxed);
         self.closing.store(true, SeqCst);
     }
 
-    /// Whether goroutines that were woken before the shutdown still get to run.
-    fn is_in_grace_period(&self) -> bool {
-        const GRACE: Duration = Duration::from_millis(50);
-        let closed_at = self.closed_at.get();
-        closed_at.is_none_or(|&closed| Nanos::real_now() < closed.after(GRACE))
+    /// For when no goroutine will run again.
+    pub(crate) fn finish_closing(&self) {
+        if self.is_closing() {
+            preempt::REQUESTS.fetch_sub(1, Relaxed);
+        }
     }
 
     /// Begins a spawn from outside, unless the runtime is closing. Either this sees the flag, or

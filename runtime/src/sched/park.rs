@@ -37,6 +37,13 @@ pub unsafe fn park(reason: WaitReason, site: Site, commit: impl FnOnce(Wakeup)) 
     });
 }
 
+/// Calls a user's code from a function that parks. Inlined there, it could find a thread-local
+/// at an address that the compiler had worked out before the goroutine changed threads.
+#[inline(never)]
+pub fn out_of_line<T>(f: impl FnOnce() -> T) -> T {
+    f()
+}
+
 /// Lets others run. A plain thread yields to the kernel.
 #[inline(always)]
 pub(crate) fn yield_with(cause: YieldCause, site: Site) {
@@ -86,7 +93,7 @@ pub struct Wakeup(NonNull<()>);
 
 // SAFETY: it stands for a `Runnable` or a `ParkedThread`, which any thread may wake.
 unsafe impl Send for Wakeup {}
-// SAFETY: a shared reference only reads atomics.
+// SAFETY: a shared reference only uses atomics.
 unsafe impl Sync for Wakeup {}
 
 impl Wakeup {
@@ -103,13 +110,21 @@ impl Wakeup {
         (self.0.addr().get() & Self::THREAD == 0).then(|| self.0.cast())
     }
 
-    /// Whether the waiter's runtime has shut down. Such a waiter will never act on being woken,
-    /// so wake the next one instead.
+    /// Makes sure that the waiter will run, and must be followed by [`Wakeup::wake`]. Call it
+    /// before handing the waiter anything. It fails if the waiter's runtime has been dropped, and
+    /// the next waiter is then to be served instead.
     #[inline]
-    pub fn is_abandoned(&self) -> bool {
+    #[must_use]
+    pub fn claim(&self) -> bool {
         // SAFETY: the token is the `Runnable`, and the copy is gone before `self` can be used.
         self.record()
-            .is_some_and(|raw| unsafe { Runnable::from_raw(raw) }.runtime().is_closing())
+            .is_none_or(|raw| unsafe { Runnable::from_raw(raw) }.claim())
+    }
+
+    /// Whether [`Wakeup::claim`] fails. If it does not, the waiter must be woken.
+    #[inline]
+    pub fn is_abandoned(&self) -> bool {
+        !self.claim()
     }
 
     /// Resumes the waiter. A goroutine that is woken by one of its own runtime runs next on that
@@ -123,9 +138,10 @@ impl Wakeup {
         }
     }
 
+    /// Claims the waiter and wakes it, for a waker that hands it nothing.
     #[inline]
-    pub(crate) fn wake_unless_abandoned(self) {
-        if !self.is_abandoned() {
+    pub fn wake_unless_abandoned(self) {
+        if self.claim() {
             self.wake();
         }
     }

@@ -2,8 +2,8 @@
 //!
 //! Every call that may park begins with a [`checkpoint`], so that must cost next to nothing. It
 //! reads one word that the whole process shares and almost never writes: the number of Ps with a
-//! flag raised, plus the number of `synctest` bubbles. Only if that is not zero does it find its
-//! thread and look at its own P.
+//! flag raised, plus the number of `synctest` bubbles and of runtimes that are closing. Only if that
+//! is not zero does it find its thread and look at its own P.
 
 use std::cell::Cell;
 use std::panic::Location;
@@ -12,11 +12,12 @@ use std::sync::atomic::AtomicUsize;
 use crossbeam_utils::CachePadded;
 use gopark_trace::{Site, YieldCause};
 
+use super::last_calls::{Call, LastCalls};
 use super::machine::{self, Machine};
 use super::yield_with;
 use crate::ground::shim::{AtomicU32, Ordering::*};
 
-static REQUESTS: CachePadded<AtomicUsize> = CachePadded::new(AtomicUsize::new(0));
+pub(super) static REQUESTS: CachePadded<AtomicUsize> = CachePadded::new(AtomicUsize::new(0));
 
 #[inline]
 pub(crate) fn any_requested() -> bool {
@@ -78,14 +79,42 @@ impl Flags {
 #[inline]
 #[track_caller]
 pub fn checkpoint() {
-    checkpoint_at(Location::caller());
+    checkpoint_for(Call::Other);
+}
+
+/// As [`checkpoint`], and says what the call does, by which a dropped runtime chooses where to stop.
+#[inline]
+#[track_caller]
+pub fn checkpoint_for(call: Call) {
+    checkpoint_at(call, Location::caller());
 }
 
 #[inline]
-pub(crate) fn checkpoint_at(site: Site) {
+pub(crate) fn checkpoint_at(call: Call, site: Site) {
     if any_requested() {
-        yield_if_asked(Point::MayPark, site);
+        yield_if_asked(Point::MayPark(call), site);
     }
+}
+
+/// Tells a dropped runtime of a lock that is taken or given back with no checkpoint. Never yields.
+#[inline]
+pub fn count_locks(call: Call) {
+    #[cold]
+    fn count(call: Call) {
+        machine::with(|machine| last_calls(machine?).map(|last| last.count_locks(call)));
+    }
+    if any_requested() {
+        count(call);
+    }
+}
+
+/// Those of the calling goroutine, if its runtime is closing.
+fn last_calls(machine: &Machine) -> Option<&LastCalls> {
+    let record = machine
+        .current()
+        .filter(|_| machine.scheduler.is_closing())?;
+    // SAFETY: we are that goroutine, and each caller is done with this before it returns.
+    Some(&unsafe { record.started() }?.last_calls)
 }
 
 /// As [`checkpoint`], for a call that never parks: it yields only under `synctest`, where no
@@ -126,14 +155,14 @@ pub(crate) fn watch_for_checkpoint(f: impl FnOnce(), reached: impl FnOnce() + 's
 
 #[derive(Clone, Copy, PartialEq)]
 enum Point {
-    MayPark,
+    MayPark(Call),
     NeverParks,
 }
 
 #[cold]
 #[inline(never)]
 fn yield_if_asked(point: Point, site: Site) {
-    if point == Point::MayPark {
+    if point != Point::NeverParks {
         let _ = ON_CHECKPOINT.try_with(|callback| callback.take().map(|callback| callback()));
     }
     if machine::with(|machine| machine.is_some_and(|machine| should_yield(machine, point))) {
@@ -142,6 +171,9 @@ fn yield_if_asked(point: Point, site: Site) {
 }
 
 fn should_yield(machine: &Machine, point: Point) -> bool {
+    if machine.scheduler.is_closing() {
+        return should_stop(machine, point);
+    }
     let Some(proc) = machine.try_proc() else {
         return false;
     };
@@ -154,9 +186,21 @@ fn should_yield(machine: &Machine, point: Point) -> bool {
     {
         return false;
     }
-    let scheduler = &machine.scheduler;
-    let sliced = scheduler.config.time_slice.is_some() || scheduler.is_closing();
-    let is_due = point == Point::MayPark && (flags.has(Flag::Evicted) || sliced);
+    let sliced = machine.scheduler.config.time_slice.is_some();
+    let is_due = point != Point::NeverParks && (flags.has(Flag::Evicted) || sliced);
     drop(proc);
     (is_due || machine.is_simulated) && machine.observer.allows_preemption(machine)
+}
+
+/// A closing runtime has no time slices. A goroutine yields only to be stopped.
+fn should_stop(machine: &Machine, point: Point) -> bool {
+    let call = match point {
+        Point::MayPark(call) => call,
+        // Nothing else could stop a loop of such calls on a bubble's one thread.
+        Point::NeverParks if machine.is_simulated => Call::Other,
+        Point::NeverParks => return false,
+    };
+    !machine.uninterrupted.get()
+        && (machine.is_simulated || machine.observer.allows_preemption(machine))
+        && last_calls(machine).is_some_and(|last| last.stops_at(call, std::thread::panicking()))
 }

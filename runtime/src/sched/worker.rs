@@ -6,7 +6,8 @@ use std::sync::Arc;
 
 use gopark_trace::{EventKind, YieldCause};
 
-use super::goroutine::{PendingSwitch, Runnable, Status, Switch, arena};
+use super::goroutine::{PendingSwitch, Runnable, Switch, arena};
+use super::last_calls::runs_during_shutdown;
 use super::machine::Machine;
 use super::mailbox::{Mail, Mailbox, Woken};
 use super::preempt::Flag;
@@ -45,7 +46,7 @@ pub(super) fn main(scheduler: Arc<Scheduler>, mailbox: Arc<Mailbox>, proc: Box<P
 #[inline(never)]
 fn work(machine: &Machine, search: &mut Search) {
     while let Some(mut goroutine) = search.next(machine) {
-        if machine.scheduler.is_closing() && !runs_during_shutdown(&machine.scheduler, &goroutine) {
+        if machine.scheduler.is_closing() && !runs_during_shutdown(&goroutine) {
             continue;
         }
         if let Some(home) = goroutine.take_home() {
@@ -54,17 +55,6 @@ fn work(machine: &Machine, search: &mut Search) {
         while run(machine, goroutine) == Next::SameGoroutine {
             goroutine = wait_for_locked(machine);
         }
-    }
-}
-
-/// A new goroutine runs to drop its closure. One that was woken before the shutdown may have been
-/// handed a lock or a value that others wait for, so it gets a moment to pass that on.
-#[cold]
-fn runs_during_shutdown(scheduler: &Scheduler, goroutine: &Runnable) -> bool {
-    match goroutine.status() {
-        Status::New => true,
-        Status::Woken => scheduler.is_in_grace_period(),
-        _ => false,
     }
 }
 

@@ -29,7 +29,8 @@ pub fn block_on<F: IntoFuture>(future: F) -> F::Output {
     let waker = Waker::from(Arc::clone(&signal));
     loop {
         sched::checkpoint();
-        if let Poll::Ready(output) = future.as_mut().poll(&mut Context::from_waker(&waker)) {
+        let poll = || future.as_mut().poll(&mut Context::from_waker(&waker));
+        if let Poll::Ready(output) = sched::out_of_line(poll) {
             return output;
         }
         let mut state = signal.0.lock();

@@ -7,8 +7,8 @@ use std::ops::{Deref, DerefMut};
 
 mod raw;
 
-pub(crate) use raw::Processor;
 pub use raw::RawMutex;
+pub(crate) use raw::{Processor, counted};
 
 /// A mutual exclusion lock that parks the goroutine, not its thread.
 ///
@@ -100,14 +100,17 @@ impl<T> From<T> for Mutex<T> {
     }
 }
 
-/// Shows the data if the mutex is free. May park, as any unlock may.
+/// Shows the data if the mutex is free. Never parks.
 impl<T: ?Sized + fmt::Debug> fmt::Debug for Mutex<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut shown = f.debug_struct("Mutex");
-        match self.try_lock() {
-            Some(data) => shown.field("data", &data),
-            None => shown.field("data", &format_args!("<locked>")),
-        };
+        if self.raw.try_acquire() {
+            gopark_runtime::defer!(self.raw.leave(Processor::Keep));
+            // SAFETY: we hold the lock.
+            shown.field("data", &unsafe { &*self.data.get() });
+        } else {
+            shown.field("data", &format_args!("<locked>"));
+        }
         shown.field("state", &self.raw).finish()
     }
 }

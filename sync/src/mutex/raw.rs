@@ -21,7 +21,7 @@ use gopark_runtime::plumbing::shim::Ordering::{Acquire, Relaxed, Release};
 use gopark_runtime::plumbing::shim::{AtomicU32, spin_loop, spin_rounds};
 use gopark_runtime::plumbing::trace::{SyncEvent, sync_event};
 use gopark_runtime::plumbing::{
-    Nanos, Site, WaitReason, can_spin, checkpoint, nanotime, switch_point,
+    Call, Nanos, Site, WaitReason, can_spin, checkpoint_for, count_locks, nanotime, switch_point,
 };
 use gopark_sema::plumbing::{Abandoned, CountedSema, Place, Wait};
 
@@ -87,7 +87,7 @@ impl RawMutex {
     #[inline]
     #[track_caller]
     pub fn lock(&self) {
-        checkpoint();
+        checkpoint_for(Call::Lock);
         self.acquire(WaitReason::MutexLock, Location::caller());
     }
 
@@ -97,7 +97,7 @@ impl RawMutex {
     #[must_use]
     pub fn try_lock(&self) -> bool {
         switch_point();
-        self.try_acquire()
+        counted(self.try_acquire())
     }
 
     /// Unlocks the mutex. May park: a starving waiter is given the processor.
@@ -109,7 +109,7 @@ impl RawMutex {
     #[track_caller]
     pub fn unlock(&self) {
         self.leave(Processor::Yield(Location::caller()));
-        checkpoint();
+        checkpoint_for(Call::Unlock);
     }
 
     #[inline]
@@ -261,6 +261,15 @@ impl RawMutex {
             _ => {}
         }
     }
+}
+
+/// Passes on whether a `try_` call took its lock, and tells a dropped runtime if so.
+#[inline]
+pub(crate) fn counted(locked: bool) -> bool {
+    if locked {
+        count_locks(Call::Lock);
+    }
+    locked
 }
 
 /// Whether a newcomer may take the mutex.

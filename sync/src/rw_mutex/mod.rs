@@ -105,14 +105,17 @@ impl<T> From<T> for RwMutex<T> {
     }
 }
 
-/// Shows the data unless a writer is in the way. May park, as any unlock may.
+/// Shows the data unless a writer is in the way. Never parks.
 impl<T: ?Sized + fmt::Debug> fmt::Debug for RwMutex<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut shown = f.debug_struct("RwMutex");
-        match self.try_read() {
-            Some(data) => shown.field("data", &data),
-            None => shown.field("data", &format_args!("<locked>")),
-        };
+        if self.raw.try_enter_as_reader() {
+            gopark_runtime::defer!(self.raw.leave_as_reader());
+            // SAFETY: we hold a read lock.
+            shown.field("data", &unsafe { &*self.data.get() });
+        } else {
+            shown.field("data", &format_args!("<locked>"));
+        }
         shown.field("state", &self.raw).finish()
     }
 }

@@ -14,10 +14,10 @@ use std::panic::Location;
 
 use gopark_runtime::plumbing::shim::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use gopark_runtime::plumbing::shim::{AtomicI32, spin_loop, spin_rounds, thread};
-use gopark_runtime::plumbing::{Site, WaitReason, checkpoint, switch_point};
+use gopark_runtime::plumbing::{Call, Site, WaitReason, checkpoint_for, switch_point};
 use gopark_sema::plumbing::{Abandoned, CountedSema, Wait};
 
-use crate::mutex::{Processor, RawMutex};
+use crate::mutex::{Processor, RawMutex, counted};
 
 /// What a writer subtracts from `readers`.
 const WRITER: i32 = 1 << 30;
@@ -71,7 +71,7 @@ impl RawRwMutex {
     #[inline]
     #[track_caller]
     pub fn read_lock(&self) {
-        checkpoint();
+        checkpoint_for(Call::Lock);
         let before = self.readers.fetch_add(1, Acquire);
         if !(0..MAX_READERS).contains(&before) {
             self.read_lock_slow(before);
@@ -95,6 +95,11 @@ impl RawRwMutex {
     #[must_use]
     pub fn try_read_lock(&self) -> bool {
         switch_point();
+        counted(self.try_enter_as_reader())
+    }
+
+    #[inline]
+    pub(super) fn try_enter_as_reader(&self) -> bool {
         let enter = |readers| (0..MAX_READERS).contains(&readers).then(|| readers + 1);
         self.readers.fetch_update(Acquire, Relaxed, enter).is_ok()
     }
@@ -108,7 +113,7 @@ impl RawRwMutex {
     #[track_caller]
     pub fn read_unlock(&self) {
         self.leave_as_reader_checked();
-        checkpoint();
+        checkpoint_for(Call::Unlock);
     }
 
     #[inline]
@@ -130,11 +135,11 @@ impl RawRwMutex {
     #[inline]
     pub(crate) fn read_unlock_held(&self) {
         self.leave_as_reader();
-        checkpoint();
+        checkpoint_for(Call::Unlock);
     }
 
     #[inline]
-    fn leave_as_reader(&self) {
+    pub(super) fn leave_as_reader(&self) {
         if self.readers.fetch_sub(1, Release) < 0 {
             self.depart();
         }
@@ -152,7 +157,7 @@ impl RawRwMutex {
     #[inline]
     #[track_caller]
     pub fn lock(&self) {
-        checkpoint();
+        checkpoint_for(Call::Lock);
         let site = Location::caller();
         self.writers.acquire(WaitReason::RwMutexWrite, site);
         if !self.announce_to_no_readers() {
@@ -198,7 +203,7 @@ impl RawRwMutex {
         if !locked {
             self.writers.leave(Processor::Keep);
         }
-        locked
+        counted(locked)
     }
 
     /// Gives up the write lock. Readers that wait go ahead of the next writer. May park.
@@ -210,7 +215,7 @@ impl RawRwMutex {
     #[track_caller]
     pub fn unlock(&self) {
         self.leave_as_writer_checked(Processor::Yield(Location::caller()));
-        checkpoint();
+        checkpoint_for(Call::Unlock);
     }
 
     #[inline]
@@ -229,7 +234,7 @@ impl RawRwMutex {
     #[track_caller]
     pub(crate) fn unlock_held(&self) {
         self.leave_as_writer(Processor::Yield(Location::caller()));
-        checkpoint();
+        checkpoint_for(Call::Unlock);
     }
 
     #[inline]

@@ -3,9 +3,12 @@
 mod abandoned;
 mod bounds;
 mod cond;
+mod formatting;
 mod freeing;
+mod handed_over;
 mod mutex;
 mod once;
+mod panics;
 mod rw_mutex;
 mod wait_group;
 

@@ -50,7 +50,7 @@ const SCENARIOS: &[Scenario] = scenarios! {
     containers::{map, pool, value, single_flight},
     goroutines::{spawn_tree, futures, panics, err_group, dumps},
     locks::{bank, readers, cond_queue, wait_group, once, semaphores},
-    runtimes::{short_lived, abandon, bubble},
+    runtimes::{short_lived, abandon, handed_over, bubble},
     sockets::{tcp_echo, udp_ping_pong, deadlines, close_socket},
     threads::{locked, barrier, hogs, std_mutex},
     timers::{sleepers, stop_race, ticker, context_tree},

@@ -5,10 +5,11 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use fastrand::Rng;
-use gopark::sync::Mutex;
+use gopark::context::Context;
+use gopark::sync::{Mutex, RwMutex, Semaphore};
 use gopark::{Chan, Runtime, blocking, go, select, synctest, time};
 
-use crate::actors::{Actor, Ledger, build, dawdle, micros, pick};
+use crate::actors::{Actor, Ledger, Parcel, build, dawdle, micros, pick};
 use crate::{channels, threads};
 
 static MAY_ABANDON: AtomicUsize = AtomicUsize::new(0);
@@ -16,6 +17,11 @@ static MAY_ABANDON: AtomicUsize = AtomicUsize::new(0);
 /// Abandoned stacks are never freed, so their number is bounded.
 pub fn allow_abandoning(runtimes: usize) {
     MAY_ABANDON.store(runtimes, Relaxed);
+}
+
+fn may_abandon() -> bool {
+    let spend = |left: usize| left.checked_sub(1);
+    MAY_ABANDON.fetch_update(Relaxed, Relaxed, spend).is_ok()
 }
 
 fn any_runtime(rng: &mut Rng) -> Runtime {
@@ -61,8 +67,7 @@ pub fn short_lived(rng: &mut Rng) -> usize {
 
 /// Waiters whose runtime is gone take no value and no lock from the living.
 pub fn abandon(rng: &mut Rng) -> usize {
-    let spend = |left: usize| left.checked_sub(1);
-    if MAY_ABANDON.fetch_update(Relaxed, Relaxed, spend).is_err() {
+    if !may_abandon() {
         return 0;
     }
     let (runtime, count) = (any_runtime(rng), rng.usize(1..8));
@@ -94,6 +99,46 @@ pub fn abandon(rng: &mut Rng) -> usize {
     drop(held);
     state.0.send(count);
     assert_eq!(survivor.join(), Some(count));
+    count
+}
+
+/// A runtime is dropped just as its goroutines have been handed parcels, locks and a permit. Every
+/// one of those is still there afterwards.
+pub fn handed_over(rng: &mut Rng) -> usize {
+    let (runtime, count, ledger) = (any_runtime(rng), rng.usize(1..12), Ledger::default());
+    let (inbox, ring) = (Chan::<Parcel>::new(0), Chan::new(count));
+    let locks = Arc::new((Mutex::new(0), RwMutex::new(()), Semaphore::new(1)));
+    let held = (locks.0.lock(), locks.1.write(), locks.2.try_permit(1));
+    // Then they pass the parcels round for ever, and have to be stopped between two.
+    let is_endless = may_abandon();
+    for _ in 0..count {
+        let (inbox, ring, locks, style) = (inbox.clone(), ring.clone(), locks.clone(), rng.u8(..4));
+        runtime.handle().spawn(move || {
+            let parcel = inbox.recv().expect("it is open");
+            match style {
+                0 => drop(locks.1.read()),
+                1 => drop(locks.1.write()),
+                2 => drop(locks.2.permit(&Context::background(), 1)),
+                _ => gopark::yield_now(),
+            }
+            *locks.0.lock() += parcel.amount;
+            ring.send(parcel);
+            if is_endless {
+                ring.iter().for_each(|parcel| ring.send(parcel));
+            }
+        });
+    }
+    let parcels = Vec::from_iter((0..count).map(|_| ledger.issue(rng)));
+    let total: u64 = parcels.iter().map(|parcel| parcel.amount).sum();
+    parcels.into_iter().for_each(|parcel| inbox.send(parcel));
+    time::sleep(micros(rng, 200));
+    drop(held);
+    blocking(|| drop(runtime));
+
+    let arrived: u64 = ring.iter().take(count).map(|parcel| parcel.amount).sum();
+    assert_eq!((arrived, *locks.0.lock()), (total, total));
+    assert!(locks.1.try_write().is_some() && locks.2.try_acquire(1));
+    assert_eq!(ledger.outstanding(), 0);
     count
 }
 

@@ -21,6 +21,7 @@ use crate::ground::panic::Payload;
 use crate::ground::shim;
 use crate::sched::goroutine::{Goroutine, Runnable};
 use crate::sched::hook::Observer;
+use crate::sched::last_calls::runs_during_shutdown;
 use crate::sched::machine::{self, Machine};
 use crate::sched::netpoll::Poller;
 use crate::sched::preempt::Flag;
@@ -270,19 +271,25 @@ fn fault(scheduler: &Scheduler, what: &str) -> Failure {
     Failure::Fault(format!("{what}\n\n{}", Dump::of(scheduler)))
 }
 
-/// Drops what has not started, and abandons the rest.
+/// Drops what has not started, and gives what can run its last calls.
 fn shut_down(machine: &Machine, bubble: &Bubble, due: DueTimers) {
     let scheduler = &*machine.scheduler;
     scheduler.start_closing();
     shutdown::discard_timers(scheduler, due.chain(machine.timers().take_all()).collect());
-    machine.uninterrupted.set(true);
     while scheduler.is_admitting() {
         thread::yield_now();
     }
-    while let Some(goroutine) = bubble.pick(machine) {
-        if goroutine.is_new() {
-            worker::run(machine, goroutine);
+    loop {
+        while let Some(goroutine) = bubble.pick(machine) {
+            if runs_during_shutdown(&goroutine) {
+                worker::run(machine, goroutine);
+            }
         }
+        if shutdown::abandon_goroutines(scheduler) {
+            break;
+        }
+        // A thread outside has claimed a goroutine, and is about to queue it.
+        thread::yield_now();
     }
     // Those destructors may have set a chore, whose owner would wait for it for ever.
     drop(machine.timers().take_chores());

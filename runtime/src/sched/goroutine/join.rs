@@ -6,9 +6,7 @@
 
 use std::task::Waker;
 
-use super::{
-    ABANDONED, AWAITED, DETACHED, FINISHED, Goroutine, GoroutineRef, REFERENCE, Reference, arena,
-};
+use super::{ABANDONED, AWAITED, DETACHED, FINISHED, Goroutine, REFERENCE, Reference, arena};
 use crate::ground::shim::Ordering::*;
 use crate::sched::Wakeup;
 
@@ -30,9 +28,15 @@ impl Joiner {
 }
 
 impl Goroutine {
+    /// Whether its handle was dropped before it finished, so that nobody can join it.
+    #[inline]
+    pub(crate) fn is_detached(&self) -> bool {
+        self.state.load(Relaxed) & DETACHED != 0
+    }
+
     /// Sets a bit of `ENDED`. Returns the state before, and the joiner if it is ours to wake.
     #[inline]
-    fn end(&self, bit: u32) -> (u32, Option<Joiner>) {
+    pub(super) fn end(&self, bit: u32) -> (u32, Option<Joiner>) {
         let before = self.state.fetch_or(bit, AcqRel);
         // SAFETY: `AWAITED` says that the slot is full, and we are the first to end the goroutine.
         let take = || unsafe { (*self.joiner.get()).assume_init_read() };
@@ -42,10 +46,10 @@ impl Goroutine {
     /// Publishes the result. Returns it if nobody is left to claim it, and else who to wake.
     ///
     /// # Safety
-    /// Only for the goroutine itself, once, with an empty payload and the type of its [`JoinRef`].
+    /// Only for the goroutine itself, once, with the type of its [`JoinRef`].
     #[inline]
     pub(crate) unsafe fn finish<R>(&self, result: R) -> Result<Option<Joiner>, R> {
-        if self.state.load(Relaxed) & DETACHED != 0 {
+        if self.is_detached() {
             return Err(result);
         }
         // SAFETY: the payload is the goroutine's until `FINISHED` is set.
@@ -55,13 +59,6 @@ impl Goroutine {
             (before, _) if before & DETACHED != 0 => Err(unsafe { self.payload.take() }),
             (_, joiner) => Ok(joiner),
         }
-    }
-}
-
-impl GoroutineRef {
-    /// Tells the joiner that the goroutine will not finish. Returns who to wake.
-    pub(crate) fn abandon(&self) -> Option<Joiner> {
-        self.end(ABANDONED).1
     }
 }
 

@@ -9,6 +9,7 @@
 //! | [`JoinRef`] | The `JoinHandle` | The joiner slot while `AWAITED` is clear; the payload once `FINISHED` is set |
 //! | [`GoroutineRef`] | Whoever walks the arena | The atomic fields and the name |
 
+mod abandon;
 pub(crate) mod arena;
 mod context;
 mod join;
@@ -31,6 +32,7 @@ use crate::ground::shim::{AtomicBool, AtomicPtr, AtomicU8, AtomicU32, AtomicU64,
 use crate::ground::stack::StackSize;
 use context::Context;
 
+pub use abandon::on_abandon;
 pub(crate) use context::{Commit, Entry, PendingSwitch, Switch};
 pub(crate) use join::{JoinRef, Joiner};
 pub(crate) use payload::Payload;
@@ -152,10 +154,6 @@ impl Goroutine {
             .unwrap_or(default)
     }
 
-    pub(crate) fn payload(&self) -> &Payload {
-        &self.payload
-    }
-
     /// Names the goroutine in a message. It neither locks nor allocates.
     pub(crate) fn describe(&self) -> impl std::fmt::Display {
         std::fmt::from_fn(move |f| {
@@ -168,8 +166,7 @@ impl Goroutine {
     }
 }
 
-/// One counted reference. It has no `Drop`: losing one keeps the record for good, which is what
-/// abandoning a goroutine means.
+/// One counted reference. It has no `Drop`: an abandoned goroutine keeps its record for good.
 struct Reference(NonNull<Goroutine>);
 
 // SAFETY: the table at the top of this file gives each non-atomic field one user at a time, and
@@ -204,7 +201,7 @@ impl Reference {
     }
 }
 
-/// The sole right to run a goroutine. Dropping it abandons the goroutine.
+/// The sole right to run a goroutine. If it is dropped, the goroutine never runs again.
 pub(crate) struct Runnable(Reference);
 
 impl Deref for Runnable {
@@ -274,7 +271,8 @@ impl Runnable {
 pub(crate) struct GoroutineRef(Reference);
 
 impl GoroutineRef {
-    fn new(record: &Goroutine) -> Option<Self> {
+    /// `None` for a free record.
+    pub(crate) fn new(record: &Goroutine) -> Option<Self> {
         let add = |state| (state >= REFERENCE).then(|| state + REFERENCE);
         record.state.fetch_update(Acquire, Relaxed, add).ok()?;
         Some(Self(Reference(NonNull::from(record))))

@@ -17,6 +17,8 @@ pub(crate) enum Status {
 
 impl Status {
     const FIRST_WAITING: u8 = 5;
+    /// Set beside `Waiting` by the shutdown, after which no waker can claim the goroutine.
+    pub(super) const ABANDONED: u8 = 0x80;
 
     #[inline]
     pub(super) fn encode(self) -> u8 {
@@ -31,6 +33,7 @@ impl Status {
     }
 
     pub(super) fn decode(byte: u8) -> Self {
+        let byte = byte & !Self::ABANDONED;
         match byte {
             0 => Self::Ended,
             1 => Self::New,

@@ -12,8 +12,9 @@ use gopark_trace::{Site, WaitReason};
 
 use super::queue::{Node, Wait, WaitQueue};
 use super::{TryRecvError, TrySendError};
-use crate::ground::shim::Ordering::Relaxed;
-use crate::ground::shim::{AtomicBool, Guard, Lock};
+use crate::ground::shim::Ordering::{Relaxed, SeqCst};
+use crate::ground::shim::{AtomicBool, Guard, Lock, fence_after_rmw};
+use crate::sched::last_calls::Call;
 use crate::sched::{self, Wakeup};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,9 +39,21 @@ pub(super) struct Queues {
 }
 
 impl Core {
+    /// SeqCst: with the fence in `end_dry`, everyone sees channels fill in one order.
     #[inline]
     pub(super) fn is_dry(&self) -> bool {
-        self.dry.load(Relaxed)
+        self.dry.load(SeqCst)
+    }
+
+    /// Call with the lock held. The fence keeps the caller's next `is_dry`, of any channel, behind
+    /// this store: of two that each fill one channel and poll the other, one must find a value.
+    /// The unlock, which comes before any such load, is the read-modify-write that x86-64 needs.
+    #[inline]
+    fn end_dry(&self) {
+        if self.dry.load(Relaxed) {
+            self.dry.store(false, Relaxed);
+            fence_after_rmw();
+        }
     }
 
     /// # Safety
@@ -54,7 +67,7 @@ impl Core {
         wait: &Wait,
     ) {
         if direction == Direction::Send {
-            self.dry.store(false, Relaxed);
+            self.end_dry();
         }
         // SAFETY: by the caller's promise.
         unsafe { queues.of(direction).push(node, wait) };
@@ -136,7 +149,7 @@ impl<T> Channel<T> {
                 slot.take()
                     .into_iter()
                     .for_each(|value| buffer.push_back(value));
-                self.core.dry.store(false, Relaxed);
+                self.core.end_dry();
                 Attempt::Over(None)
             }
             Direction::Recv => {
@@ -186,7 +199,7 @@ impl<T> Channel<T> {
         } else {
             Direction::Recv
         };
-        sched::preempt::checkpoint_at(site);
+        sched::preempt::checkpoint_at(if SEND { Call::Other } else { Call::Receive }, site);
         // SAFETY: `operate_or_wait` made the node from an `Option<T>`.
         let mut queues = self
             .operate(direction, unsafe { node.slot.cast().as_mut() })
@@ -268,7 +281,7 @@ impl<T> Channel<T> {
         sched::switch_point();
         let mut queues = self.core.queues.lock();
         let was_closed = std::mem::replace(&mut queues.closed, true);
-        self.core.dry.store(false, Relaxed);
+        self.core.end_dry();
         let next_waiter = || queues.receivers.pop().or_else(|| queues.senders.pop());
         let waiters: Vec<_> = std::iter::from_fn(next_waiter).collect();
         drop(queues);

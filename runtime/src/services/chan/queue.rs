@@ -39,7 +39,7 @@ impl Wait {
     }
 
     #[inline]
-    fn claim(&self, node: NonNull<Node>) -> Option<Wakeup> {
+    fn win(&self, node: NonNull<Node>) -> Option<Wakeup> {
         if let Some(winner) = &self.winner {
             // The channel's lock orders the rest.
             winner
@@ -134,7 +134,7 @@ impl WaitQueue {
             // SAFETY: the node is queued here. Its owner cannot leave before it is woken through
             // this node, or has taken this channel's lock.
             let (node, wait) = unsafe { (first.as_ref(), self.remove(first.as_ref())?.as_ref()) };
-            if let Some(wakeup) = wait.claim(first).filter(|wakeup| !wakeup.is_abandoned()) {
+            if let Some(wakeup) = wait.win(first).filter(Wakeup::claim) {
                 let slot = node.slot;
                 return Some(Partner { slot, wakeup });
             }

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use gopark_trace::Site;
 
 use super::{Chan, TryRecvError, TrySendError};
+use crate::sched::out_of_line;
 
 /// Tells whatever fills a channel that its users only receive from, such as a timer, of their
 /// receives. It runs with no lock held, and must not park.
@@ -205,6 +206,46 @@ impl<'a, T> Iter<'a, T> {
     }
 }
 
+/// The methods that loop over a user's closure, which std would inline between the parks. The
+/// rest, such as `for_each` and `sum`, go through these, or else cannot be overridden.
+macro_rules! loops_out_of_line {
+    () => {
+        fn fold<B, F: FnMut(B, T) -> B>(self, mut folded: B, mut f: F) -> B {
+            for value in self {
+                folded = out_of_line(|| f(folded, value));
+            }
+            folded
+        }
+
+        fn find_map<B, F: FnMut(T) -> Option<B>>(&mut self, mut f: F) -> Option<B> {
+            loop {
+                let value = self.next()?;
+                if let Some(found) = out_of_line(|| f(value)) {
+                    return Some(found);
+                }
+            }
+        }
+
+        fn find<F: FnMut(&T) -> bool>(&mut self, mut f: F) -> Option<T> {
+            self.find_map(|value| f(&value).then_some(value))
+        }
+
+        fn position<F: FnMut(T) -> bool>(&mut self, mut f: F) -> Option<usize> {
+            let mut indices = 0..;
+            self.find_map(|value| indices.next().zip(f(value).then_some(())))
+                .map(|(index, ())| index)
+        }
+
+        fn any<F: FnMut(T) -> bool>(&mut self, f: F) -> bool {
+            self.position(f).is_some()
+        }
+
+        fn all<F: FnMut(T) -> bool>(&mut self, mut f: F) -> bool {
+            !self.any(|value| !f(value))
+        }
+    };
+}
+
 impl<T> Iterator for Iter<'_, T> {
     type Item = T;
 
@@ -212,6 +253,8 @@ impl<T> Iterator for Iter<'_, T> {
     fn next(&mut self) -> Option<T> {
         recv_hooked(self.chan, self.hook, self.site)
     }
+
+    loops_out_of_line!();
 }
 
 /// Receives from a channel until it is closed and drained. Each step may park.
@@ -231,6 +274,8 @@ impl<T> Iterator for IntoIter<T> {
             self.site,
         )
     }
+
+    loops_out_of_line!();
 }
 
 impl<T> FusedIterator for Iter<'_, T> {}

@@ -1,13 +1,14 @@
 //! What happens when a runtime is dropped.
 //!
-//! 1. The runtime is marked as closing. Wakers now pass over its parked goroutines.
-//! 2. The workers drain the queues. New goroutines drop their closures, and the monitor stops or
-//!    evicts the running ones.
-//! 3. Goroutines that are left are abandoned: never resumed, never unwound, and their stacks never
-//!    reused, since others may borrow from them. Their joiners are told.
+//! 1. The runtime is marked as closing. Only its own goroutines can now wake one another.
+//! 2. The workers drain the queues. New goroutines drop their closures, the others make their
+//!    last calls (`sched/last_calls.rs`), and the monitor evicts those that block or compute.
+//! 3. Goroutines that are left are abandoned (`sched/goroutine/abandon.rs`): never resumed, never
+//!    unwound, and their stacks never reused, since others may borrow from them.
 //! 4. Once no thread is inside a goroutine, the workers exit and everything else is freed.
 //!
 //! The drop waits for all of that, unless a goroutine that never stops holds up the last step.
+//! The clock decides only when the drop returns. A goroutine that can run is never abandoned.
 
 use std::mem;
 use std::panic::Location;
@@ -18,15 +19,15 @@ use super::TICK;
 use super::retake::Retaker;
 use super::scavenger::Scavenger;
 use crate::ground::clock::Nanos;
-use crate::sched::goroutine::{Status, arena};
-use crate::sched::proc::Counter;
+use crate::sched::goroutine::arena;
+use crate::sched::proc::{Counter, Proc};
 use crate::sched::timers::heap::Entry;
 use crate::sched::{Scheduler, timers};
 use crate::services::spawn::{self, Spawn};
 
 /// How long a drop waits for goroutines that are still running.
 const PATIENCE: Duration = Duration::from_millis(100);
-/// The queues can fail to drain only if no thread can be started.
+/// How long it waits for the queues to drain.
 const DRAIN_LIMIT: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,7 +65,7 @@ pub(super) fn carry_out<'a>(
         let drained = !scheduler.is_admitting()
             && scheduler.idle.let_monitor_sleep(activations)
             && !scheduler.has_queued_work();
-        if drained && let Some(procs) = scheduler.idle.try_stop(activations) {
+        if drained && let Some(procs) = try_stop(scheduler, activations) {
             break procs;
         }
         drained_at = drained_at.or(drained.then_some(now));
@@ -95,6 +96,15 @@ pub(super) fn carry_out<'a>(
     report(Progress::Complete);
 }
 
+/// For a runtime whose queues are empty, and whose Ps have been idle since `activations`. It goes
+/// on while a thread runs without a P, or a waker has claimed a goroutine and is yet to queue it.
+#[expect(clippy::vec_box, reason = "a `Proc` changes hands as one pointer")]
+pub(crate) fn try_stop(scheduler: &Scheduler, activations: u64) -> Option<Vec<Box<Proc>>> {
+    let counts = scheduler.idle.counts();
+    let is_at_rest = counts.detached == 0 && counts.activations == activations;
+    (is_at_rest && abandon_goroutines(scheduler)).then(|| scheduler.idle.try_stop(activations))?
+}
+
 /// Timers hold users' closures, whose destructors may park, so a goroutine drops them.
 pub(crate) fn discard_timers(scheduler: &Scheduler, timers: Vec<Entry>) {
     if timers.iter().any(|entry| matches!(entry, Entry::Alarm(_))) {
@@ -106,9 +116,9 @@ pub(crate) fn discard_timers(scheduler: &Scheduler, timers: Vec<Entry>) {
 
 /// The last step, for a runtime whose goroutines will run no more. Returns whether any is left.
 pub(crate) fn finish(scheduler: &Arc<Scheduler>) -> bool {
+    scheduler.finish_closing();
     let any_left = scheduler.short_of(Counter::Retired) > 0;
     if any_left {
-        abandon_goroutines(scheduler);
         // Their wait nodes lead wakers here.
         mem::forget(Arc::clone(scheduler));
     }
@@ -128,12 +138,11 @@ fn close_tracer(scheduler: &Scheduler) {
     }
 }
 
-fn abandon_goroutines(scheduler: &Scheduler) {
-    arena::for_each(scheduler, |goroutine| {
-        if goroutine.status() != Status::Running
-            && let Some(joiner) = goroutine.abandon()
-        {
-            crate::ground::panic::contain_panic(|| joiner.wake());
-        }
-    });
+/// Abandons every goroutine that is parked and unclaimed. Returns whether that leaves none.
+pub(crate) fn abandon_goroutines(scheduler: &Scheduler) -> bool {
+    let mut all = true;
+    if scheduler.short_of(Counter::Retired) > 0 {
+        arena::for_each(scheduler, |goroutine| all &= goroutine.abandon());
+    }
+    all
 }

@@ -7,7 +7,7 @@ use crate::ground::config::OnPanic;
 use crate::ground::panic::{Payload, payload_text};
 use crate::sched::goroutine::Goroutine;
 use crate::sched::{Scheduler, machine};
-use crate::services::runs::Runs;
+use crate::services::runs::{PendingPanic, Runs};
 
 /// What a goroutine ends with.
 pub(super) type Outcome<T> = Result<T, Box<Failure>>;
@@ -21,6 +21,7 @@ pub(super) struct Failure {
 struct Origin {
     runtime: Weak<Scheduler>,
     goroutine: String,
+    _pending: PendingPanic,
 }
 
 impl Failure {
@@ -30,6 +31,7 @@ impl Failure {
         let origin = Some(Origin {
             runtime: runtime.me.clone(),
             goroutine: record.describe().to_string(),
+            _pending: PendingPanic::new(record, runtime),
         });
         Box::new(Self { payload, origin })
     }
@@ -47,7 +49,10 @@ impl Failure {
     #[cold]
     pub(super) fn unjoined(self) {
         let Self { payload, origin } = self;
-        let Some(Origin { runtime, goroutine }) = origin else {
+        let Some(Origin {
+            runtime, goroutine, ..
+        }) = &origin
+        else {
             return;
         };
         let text = payload_text(&payload);

@@ -81,9 +81,9 @@ impl<T> JoinHandle<T> {
             // SAFETY: there is no joiner now, and we leave the claim alone while parked.
             let set_joiner = unsafe { claim.joiner_setter() };
             let commit = move |wakeup| {
-                set_joiner(Joiner::Parked(wakeup))
-                    .into_iter()
-                    .for_each(Joiner::wake)
+                if let Some(Joiner::Parked(wakeup)) = set_joiner(Joiner::Parked(wakeup)) {
+                    wakeup.wake();
+                }
             };
             // SAFETY: `commit` refers to nothing on this stack, and wakes nothing but the caller.
             unsafe { sched::park(WaitReason::Join, Location::caller(), commit) };

@@ -4,6 +4,7 @@ mod failure;
 mod join;
 mod macros;
 mod scope;
+mod unwind;
 
 use std::fmt;
 use std::panic::{AssertUnwindSafe, Location, catch_unwind};
@@ -26,6 +27,7 @@ pub use failure::report_panic;
 pub use join::{Cancellation, JoinHandle};
 pub use macros::Defer;
 pub use scope::{Scope, ScopedJoinHandle, scope};
+pub use unwind::{Caught, catch_panic};
 
 /// Runs `f` in a new goroutine of the caller's runtime. Never parks.
 ///
@@ -335,9 +337,13 @@ where
     O: Supervisor,
 {
     // SAFETY: by the caller's promise.
-    let (f, supervisor) = unsafe { record.payload().take::<(F, O)>() };
+    let (f, supervisor) = unsafe { record.start::<(F, O)>() };
     let fail = |payload| supervisor.on_failure(payload, record, runtime);
     let mut outcome: Outcome<T> = if no_stack.is_some() || runtime.is_closing() {
+        if no_stack.is_none() {
+            // SAFETY: we are the goroutine, and have not finished.
+            unsafe { record.started() }.inspect(|started| started.last_calls.discard());
+        }
         contain_panic(|| drop(f));
         Err(match no_stack {
             Some(error) => fail(Box::new(error.to_string())),
@@ -348,7 +354,7 @@ where
             let _parent = spans::enter_parent(record);
             f()
         };
-        catch_unwind(AssertUnwindSafe(body)).map_err(fail)
+        catch_panic(body).map_err(|caught| fail(caught.payload))
     };
     if let Some(payload) = local::destroy(record) {
         match outcome {
@@ -364,18 +370,18 @@ where
     let panicked = outcome.is_err();
     // SAFETY: we are the goroutine, and its handle expects an `Outcome<T>`.
     let finished = unsafe { record.finish(outcome) };
+    let report = |payload| contain_panic(|| fail(payload).unjoined());
     let afterwards = catch_unwind(AssertUnwindSafe(|| match finished {
         Ok(joiner) => joiner.into_iter().for_each(|joiner| joiner.wake()),
-        Err(Ok(unclaimed)) => drop(unclaimed),
+        Err(Ok(unclaimed)) if std::mem::needs_drop::<T>() => {
+            catch_panic(|| drop(unclaimed)).unwrap_or_else(|caught| report(caught.payload));
+        }
+        Err(Ok(_)) => {}
         Err(Err(failure)) => failure.unjoined(),
     }));
+    afterwards.unwrap_or_else(report);
     // Dropping the result may have made new goroutine-locals.
-    for payload in [afterwards.err(), local::destroy(record)]
-        .into_iter()
-        .flatten()
-    {
-        contain_panic(|| fail(payload).unjoined());
-    }
+    local::destroy(record).into_iter().for_each(report);
     drop(supervisor);
     hook::emit_for(runtime, record, |goroutine| EventKind::Exit {
         goroutine,

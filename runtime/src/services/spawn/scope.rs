@@ -1,19 +1,20 @@
 //! Goroutines that borrow from their parent.
 
 use std::marker::PhantomData;
-use std::panic::{AssertUnwindSafe, Location, catch_unwind, resume_unwind};
+use std::panic::{Location, resume_unwind};
 use std::sync::Arc;
 use std::{fmt, thread};
 
 use gopark_trace::WaitReason;
 
 use super::failure::Failure;
-use super::{Builder, JoinHandle, Supervisor, spawn_supervised};
+use super::{Builder, JoinHandle, Supervisor, catch_panic, spawn_supervised};
 use crate::ground::panic::{Payload, payload_text};
 use crate::ground::shim::{AtomicUsize, Lock, Ordering::*};
 use crate::sched::goroutine::Goroutine;
 use crate::sched::{self, Scheduler, Wakeup};
 use crate::services::current::{self, Id};
+use crate::services::runs::PendingPanic;
 
 /// Runs `f` with a [`Scope`], whose goroutines may borrow, and waits for them all. May park.
 ///
@@ -43,12 +44,13 @@ where
         scope: PhantomData,
         env: PhantomData,
     };
-    let result = catch_unwind(AssertUnwindSafe(|| f(&scope)));
+    let result = catch_panic(|| f(&scope));
     scope.members.wait();
-    let failure = scope.members.unjoined.lock().drain(..).next();
-    match (result, failure) {
-        (Err(payload), _) => resume_unwind(payload),
-        (Ok(_), Some((_, report))) => panic!("a scoped goroutine panicked: {report}"),
+    // What is pending goes only as this frame unwinds, when the new panic has taken its place.
+    let failures = std::mem::take(&mut *scope.members.unjoined.lock());
+    match (result, failures.first()) {
+        (Err(caught), _) => resume_unwind(caught.payload),
+        (Ok(_), Some((_, report, _))) => panic!("a scoped goroutine panicked: {report}"),
         (Ok(value), None) => value,
     }
 }
@@ -68,7 +70,7 @@ struct Members {
     running: AtomicUsize,
     parent: Lock<Option<Wakeup>>,
     /// The members that failed and have not been joined, and a line on each.
-    unjoined: Lock<Vec<(Id, String)>>,
+    unjoined: Lock<Vec<(Id, String, PendingPanic)>>,
 }
 
 impl Members {
@@ -99,10 +101,8 @@ impl Supervisor for Membership {
         runtime: &Scheduler,
     ) -> Box<Failure> {
         let report = format!("{}: {}", record.describe(), payload_text(&payload));
-        self.0
-            .unjoined
-            .lock()
-            .push((Id::of(record, runtime), report));
+        let (id, pending) = (Id::of(record, runtime), PendingPanic::new(record, runtime));
+        self.0.unjoined.lock().push((id, report, pending));
         Failure::quiet(payload)
     }
 }
@@ -188,7 +188,7 @@ impl<T> ScopedJoinHandle<'_, T> {
             self.members
                 .unjoined
                 .lock()
-                .retain(|(failed, _)| *failed != id)
+                .retain(|(failed, ..)| *failed != id)
         };
         self.handle.join().inspect_err(forgive)
     }

@@ -14,6 +14,7 @@ use gopark_trace::{Site, WaitReason};
 
 use super::operand::{End, RecvOperand, SendOperand};
 use crate::ground::shim::Guard;
+use crate::sched::last_calls::Call;
 use crate::sched::{self, Wakeup};
 use crate::services::chan::RecvHook;
 use crate::services::chan::channel::{Attempt, Channel, Core, Direction, Queues, send_on_closed};
@@ -123,7 +124,10 @@ impl<'a> Case<'a> {
 #[track_caller]
 pub(super) fn choose(cases: &mut [Case<'_>], scratch: &mut [u32], mode: Mode) -> Option<usize> {
     let (cases, site) = (&*cases, std::panic::Location::caller());
-    sched::preempt::checkpoint_at(site);
+    if sched::preempt::any_requested() {
+        let sends = cases.iter().any(|case| case.direction == Direction::Send);
+        sched::preempt::checkpoint_at(if sends { Call::Other } else { Call::Receive }, site);
+    }
     let (poll_order, lock_order) = scratch.split_at_mut(cases.len());
     shuffle(poll_order);
     cases
