@@ -8,10 +8,9 @@ pub use crate::sched::goroutine::on_abandon;
 pub use crate::sched::last_calls::Call;
 pub use crate::sched::timers::{Alarm, Scheduled, Trigger, schedule};
 pub use crate::sched::{
-    Caller, Wakeup, caller, can_spin, checkpoint, nanotime, park, proc_index, proc_key, random,
-    switch_point, uninterrupted,
+    Caller, Wakeup, any_requested, caller, can_spin, checkpoint, checkpoint_at, count_locks,
+    nanotime, out_of_line, park, proc_index, proc_key, random, switch_point, uninterrupted,
 };
-pub use crate::sched::{checkpoint_for, count_locks, out_of_line};
 pub use crate::services::chan::select::{Case, Mode, select};
 pub use crate::services::chan::{RecvHook, hooked_receiver};
 pub use crate::services::local::local_key;

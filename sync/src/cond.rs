@@ -3,9 +3,8 @@
 use std::convert::identity;
 use std::fmt;
 use std::panic::Location;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use gopark_runtime::plumbing::{Call, count_locks, on_abandon};
+use gopark_runtime::plumbing::{Call, any_requested, count_locks, on_abandon};
 use gopark_sema::NotifyList;
 use gopark_sema::plumbing::{Interrupt, Interrupted, wait_or_interrupt};
 
@@ -99,29 +98,13 @@ impl Cond {
         interrupt: Option<&Interrupt>,
     ) -> Result<(), Interrupted> {
         let (ticket, site) = (self.waiters.ticket(), Location::caller());
-        // A waiter that is abandoned before it has the lock back passes its signal on. The flag is
-        // read only once the waiter has parked for good, which orders it.
-        let signalled = AtomicBool::new(false);
-        let pass_on = || {
-            if signalled.load(Relaxed) {
+        // A waiter that is abandoned before it has the lock back passes its signal on.
+        let pass_on = |signalled: &Result<(), Interrupted>| {
+            if signalled.is_ok() {
                 self.signal();
             }
         };
-        on_abandon(
-            pass_on,
-            #[inline(always)]
-            || {
-                locker.while_unlocked(
-                    #[inline(always)]
-                    || {
-                        count_locks(Call::Unlock);
-                        let outcome = wait_or_interrupt(ticket, site, interrupt);
-                        signalled.store(outcome.is_ok(), Relaxed);
-                        outcome
-                    },
-                )
-            },
-        )
+        locker.unlocked_with_undo(|| wait_or_interrupt(ticket, site, interrupt), pass_on)
     }
 
     /// Wakes the goroutine that has waited longest, if any. The lock need not be held. Never parks.
@@ -158,13 +141,23 @@ pub trait Locker: Sealed {}
 
 mod sealed {
     pub trait Sealed {
-        /// Unlocks, runs `f` and locks again. Generic code can call this through a `Locker` bound,
-        /// so it must be sound with any `f`.
+        /// Unlocks, runs `f` and locks again. Generic code can call these through a `Locker` bound,
+        /// so they must be sound with any `f`.
+        #[track_caller]
+        fn while_unlocked<R: Sync>(&mut self, f: impl FnOnce() -> R) -> R {
+            self.unlocked_with_undo(f, |_| ())
+        }
+
+        /// The same, and calls `undo` if the goroutine is abandoned between `f` and the lock.
         ///
         /// The unlock does not yield. A goroutine whose runtime was dropped at that point would
         /// hold a ticket that nobody could tell from a live one.
         #[track_caller]
-        fn while_unlocked<R>(&mut self, f: impl FnOnce() -> R) -> R;
+        fn unlocked_with_undo<R: Sync>(
+            &mut self,
+            f: impl FnOnce() -> R,
+            undo: impl Fn(&R) + Sync,
+        ) -> R;
     }
 }
 
@@ -172,30 +165,51 @@ impl Locker for &RawMutex {}
 impl Locker for &RawRwMutex {}
 impl Locker for ReadLocker<'_> {}
 
+/// The unlock passed no checkpoint, so it is counted here.
+#[inline]
+fn relock(undo: impl Fn() + Sync, lock: impl FnOnce()) {
+    count_locks(Call::Unlock);
+    on_abandon(undo, lock);
+}
+
 impl Sealed for &RawMutex {
     #[inline(always)]
-    fn while_unlocked<R>(&mut self, f: impl FnOnce() -> R) -> R {
+    fn unlocked_with_undo<R: Sync>(
+        &mut self,
+        f: impl FnOnce() -> R,
+        undo: impl Fn(&R) + Sync,
+    ) -> R {
         self.leave(Processor::Keep);
-        let result = f();
-        self.lock();
+        let (result, site) = (f(), Location::caller());
+        if any_requested() || !self.try_acquire() {
+            relock(|| undo(&result), || self.lock_at(site));
+        }
         result
     }
 }
 
 impl Sealed for &RawRwMutex {
-    fn while_unlocked<R>(&mut self, f: impl FnOnce() -> R) -> R {
+    fn unlocked_with_undo<R: Sync>(
+        &mut self,
+        f: impl FnOnce() -> R,
+        undo: impl Fn(&R) + Sync,
+    ) -> R {
         self.leave_as_writer_checked(Processor::Keep);
-        let result = f();
-        self.lock();
+        let (result, site) = (f(), Location::caller());
+        relock(|| undo(&result), || self.lock_at(site));
         result
     }
 }
 
 impl Sealed for ReadLocker<'_> {
-    fn while_unlocked<R>(&mut self, f: impl FnOnce() -> R) -> R {
+    fn unlocked_with_undo<R: Sync>(
+        &mut self,
+        f: impl FnOnce() -> R,
+        undo: impl Fn(&R) + Sync,
+    ) -> R {
         self.0.leave_as_reader_checked();
-        let result = f();
-        self.0.read_lock();
+        let (result, site) = (f(), Location::caller());
+        relock(|| undo(&result), || self.0.read_lock_at(site));
         result
     }
 }
@@ -206,10 +220,14 @@ macro_rules! guard_locker {
 
         impl<T: ?Sized> Sealed for $guard<'_, T> {
             #[inline(always)]
-            fn while_unlocked<R>(&mut self, f: impl FnOnce() -> R) -> R {
+            fn unlocked_with_undo<R: Sync>(
+                &mut self,
+                f: impl FnOnce() -> R,
+                undo: impl Fn(&R) + Sync,
+            ) -> R {
                 let raw = $guard::raw(self);
                 let relock = RelockOnUnwind(|| raw.$lock());
-                let result = $as_locker(raw).while_unlocked(f);
+                let result = $as_locker(raw).unlocked_with_undo(f, undo);
                 std::mem::forget(relock);
                 result
             }

@@ -48,7 +48,9 @@ pub use machine::{Caller, caller, can_spin, proc_index, random};
 pub(crate) use mailbox::Mailbox;
 pub use park::{Wakeup, out_of_line, park};
 pub(crate) use park::{parked_threads, yield_with};
-pub use preempt::{checkpoint, checkpoint_for, count_locks, switch_point, uninterrupted};
+pub use preempt::{
+    any_requested, checkpoint, checkpoint_at, count_locks, switch_point, uninterrupted,
+};
 pub(crate) use proc::GlobalQueue;
 pub use proc_key::proc_key;
 pub use timers::nanotime;

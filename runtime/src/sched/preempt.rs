@@ -19,8 +19,9 @@ use crate::ground::shim::{AtomicU32, Ordering::*};
 
 pub(super) static REQUESTS: CachePadded<AtomicUsize> = CachePadded::new(AtomicUsize::new(0));
 
+/// Whether a checkpoint could do anything.
 #[inline]
-pub(crate) fn any_requested() -> bool {
+pub fn any_requested() -> bool {
     REQUESTS.load(Relaxed) != 0
 }
 
@@ -79,18 +80,12 @@ impl Flags {
 #[inline]
 #[track_caller]
 pub fn checkpoint() {
-    checkpoint_for(Call::Other);
+    checkpoint_at(Call::Other, Location::caller());
 }
 
 /// As [`checkpoint`], and says what the call does, by which a dropped runtime chooses where to stop.
 #[inline]
-#[track_caller]
-pub fn checkpoint_for(call: Call) {
-    checkpoint_at(call, Location::caller());
-}
-
-#[inline]
-pub(crate) fn checkpoint_at(call: Call, site: Site) {
+pub fn checkpoint_at(call: Call, site: Site) {
     if any_requested() {
         yield_if_asked(Point::MayPark(call), site);
     }

@@ -21,7 +21,7 @@ use gopark_runtime::plumbing::shim::Ordering::{Acquire, Relaxed, Release};
 use gopark_runtime::plumbing::shim::{AtomicU32, spin_loop, spin_rounds};
 use gopark_runtime::plumbing::trace::{SyncEvent, sync_event};
 use gopark_runtime::plumbing::{
-    Call, Nanos, Site, WaitReason, can_spin, checkpoint_for, count_locks, nanotime, switch_point,
+    Call, Nanos, Site, WaitReason, can_spin, checkpoint_at, count_locks, nanotime, switch_point,
 };
 use gopark_sema::plumbing::{Abandoned, CountedSema, Place, Wait};
 
@@ -87,8 +87,13 @@ impl RawMutex {
     #[inline]
     #[track_caller]
     pub fn lock(&self) {
-        checkpoint_for(Call::Lock);
-        self.acquire(WaitReason::MutexLock, Location::caller());
+        self.lock_at(Location::caller());
+    }
+
+    #[inline]
+    pub(crate) fn lock_at(&self, site: Site) {
+        checkpoint_at(Call::Lock, site);
+        self.acquire(WaitReason::MutexLock, site);
     }
 
     /// Locks the mutex if it is free and not reserved for a starving waiter. Never parks.
@@ -109,7 +114,7 @@ impl RawMutex {
     #[track_caller]
     pub fn unlock(&self) {
         self.leave(Processor::Yield(Location::caller()));
-        checkpoint_for(Call::Unlock);
+        checkpoint_at(Call::Unlock, Location::caller());
     }
 
     #[inline]

@@ -14,7 +14,7 @@ use std::panic::Location;
 
 use gopark_runtime::plumbing::shim::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use gopark_runtime::plumbing::shim::{AtomicI32, spin_loop, spin_rounds, thread};
-use gopark_runtime::plumbing::{Call, Site, WaitReason, checkpoint_for, switch_point};
+use gopark_runtime::plumbing::{Call, Site, WaitReason, checkpoint_at, switch_point};
 use gopark_sema::plumbing::{Abandoned, CountedSema, Wait};
 
 use crate::mutex::{Processor, RawMutex, counted};
@@ -71,21 +71,27 @@ impl RawRwMutex {
     #[inline]
     #[track_caller]
     pub fn read_lock(&self) {
-        checkpoint_for(Call::Lock);
+        self.read_lock_at(Location::caller());
+    }
+
+    #[inline]
+    #[track_caller]
+    pub(crate) fn read_lock_at(&self, site: Site) {
+        checkpoint_at(Call::Lock, site);
         let before = self.readers.fetch_add(1, Acquire);
         if !(0..MAX_READERS).contains(&before) {
-            self.read_lock_slow(before);
+            self.read_lock_slow(before, site);
         }
     }
 
     #[cold]
     #[track_caller]
-    fn read_lock_slow(&self, before: i32) {
+    fn read_lock_slow(&self, before: i32, site: Site) {
         if before >= MAX_READERS {
             self.leave_as_reader();
             panic!("sync: too many readers of an RWMutex; look for read locks that are leaked");
         }
-        let wait = Wait::fifo(WaitReason::RwMutexRead, Location::caller());
+        let wait = Wait::fifo(WaitReason::RwMutexRead, site);
         self.reader_sema.acquire(wait);
     }
 
@@ -113,7 +119,7 @@ impl RawRwMutex {
     #[track_caller]
     pub fn read_unlock(&self) {
         self.leave_as_reader_checked();
-        checkpoint_for(Call::Unlock);
+        checkpoint_at(Call::Unlock, Location::caller());
     }
 
     #[inline]
@@ -135,7 +141,7 @@ impl RawRwMutex {
     #[inline]
     pub(crate) fn read_unlock_held(&self) {
         self.leave_as_reader();
-        checkpoint_for(Call::Unlock);
+        checkpoint_at(Call::Unlock, Location::caller());
     }
 
     #[inline]
@@ -157,8 +163,12 @@ impl RawRwMutex {
     #[inline]
     #[track_caller]
     pub fn lock(&self) {
-        checkpoint_for(Call::Lock);
-        let site = Location::caller();
+        self.lock_at(Location::caller());
+    }
+
+    #[inline]
+    pub(crate) fn lock_at(&self, site: Site) {
+        checkpoint_at(Call::Lock, site);
         self.writers.acquire(WaitReason::RwMutexWrite, site);
         if !self.announce_to_no_readers() {
             self.wait_for_readers(site);
@@ -215,7 +225,7 @@ impl RawRwMutex {
     #[track_caller]
     pub fn unlock(&self) {
         self.leave_as_writer_checked(Processor::Yield(Location::caller()));
-        checkpoint_for(Call::Unlock);
+        checkpoint_at(Call::Unlock, Location::caller());
     }
 
     #[inline]
@@ -234,7 +244,7 @@ impl RawRwMutex {
     #[track_caller]
     pub(crate) fn unlock_held(&self) {
         self.leave_as_writer(Processor::Yield(Location::caller()));
-        checkpoint_for(Call::Unlock);
+        checkpoint_at(Call::Unlock, Location::caller());
     }
 
     #[inline]

@@ -61,6 +61,8 @@ fn a_poll_finds_a_sender_that_waits() {
         let sender = thread(&chan, |chan| chan.send(()));
         let early = is_ready(&chan);
         settle();
+        // Taking the lock orders us after the sender, which `settle` does not.
+        assert_eq!(chan.len(), 0);
         assert!(early || is_ready(&chan));
         sender.join();
     });

@@ -211,8 +211,13 @@ impl<'a, T> Iter<'a, T> {
 macro_rules! loops_out_of_line {
     () => {
         fn fold<B, F: FnMut(B, T) -> B>(self, mut folded: B, mut f: F) -> B {
+            // As `out_of_line`, but with the arguments in registers.
+            #[inline(never)]
+            fn step<B, T>(f: &mut impl FnMut(B, T) -> B, folded: B, value: T) -> B {
+                f(folded, value)
+            }
             for value in self {
-                folded = out_of_line(|| f(folded, value));
+                folded = step(&mut f, folded, value);
             }
             folded
         }
