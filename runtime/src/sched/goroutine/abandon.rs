@@ -11,13 +11,13 @@
 use std::cell::Cell;
 use std::ptr::NonNull;
 
-use gopark_trace::WaitReason::{MutexLock, RwMutexRead, RwMutexWrite};
+use gopark_trace::WaitReason::{self, MutexLock, RwMutexRead, RwMutexWrite};
 
 use super::{ABANDONED, FINISHED, Goroutine, GoroutineRef, Payload, Runnable, Status};
 use crate::ground::panic::contain_panic;
 use crate::ground::shim::{Ordering::*, fence};
 use crate::sched::last_calls::LastCalls;
-use crate::sched::machine::{self, Machine};
+use crate::sched::{Scheduler, machine};
 
 /// What the payload holds between the closure and the result.
 #[derive(Default)]
@@ -73,6 +73,37 @@ impl Goroutine {
         }
     }
 
+    /// Sets `CLAIMED` or `ABANDONED`, if the goroutine has neither and waits for such a reason.
+    fn decide(&self, mark: u8, applies: impl Fn(WaitReason) -> bool) -> Result<u8, u8> {
+        let set = |status| {
+            let is_open = status & (Status::CLAIMED | Status::ABANDONED) == 0;
+            matches!(Status::decode(status), Status::Waiting(reason) if is_open && applies(reason))
+                .then_some(status | mark)
+        };
+        // Acquire: pairs with `mark_waiting`, for what is on its stack.
+        self.status.fetch_update(Acquire, Acquire, set)
+    }
+
+    #[cold]
+    fn claim_slowly(&self, runtime: &Scheduler) -> bool {
+        let sibling = machine::with(|machine| {
+            let waker = machine?
+                .current()
+                .filter(|waker| waker.belongs_to(runtime))?;
+            // SAFETY: we are that goroutine.
+            let started = unsafe { waker.started() };
+            Some(started.is_some_and(|started| started.last_calls.is_discarding()))
+        });
+        let may_wake = |reason| match sibling {
+            // A closure that is dropped unrun must not pass for work that was done.
+            Some(is_discarding) => {
+                !is_discarding || matches!(reason, MutexLock | RwMutexRead | RwMutexWrite)
+            }
+            None => !runtime.is_closing(),
+        };
+        self.decide(Status::CLAIMED, may_wake).is_ok()
+    }
+
     /// `None` once the goroutine has published its result.
     ///
     /// # Safety
@@ -92,35 +123,15 @@ impl Runnable {
     /// See [`Wakeup::claim`](crate::sched::Wakeup::claim).
     #[inline]
     pub(crate) fn claim(&self) -> bool {
-        machine::with(|machine| {
-            let own = machine.filter(|machine| self.belongs_to(&machine.scheduler));
-            // The runtime cannot come to rest while one of its own threads is here.
-            if own.is_some_and(|machine| !machine.scheduler.is_closing()) {
-                self.mark_woken();
-                return true;
-            }
-            self.claim_slowly(own)
-        })
-    }
-
-    #[cold]
-    fn claim_slowly(&self, own: Option<&Machine>) -> bool {
-        let is_allowed = |reason| match own.and_then(Machine::current) {
-            // A closure that is dropped unrun must not pass for work that was done.
-            // SAFETY: we are that goroutine.
-            Some(waker) if unsafe { waker.started() }.is_some_and(Started::is_discarding) => {
-                matches!(reason, MutexLock | RwMutexRead | RwMutexWrite)
-            }
-            Some(_) => true,
-            None => !self.runtime().is_closing(),
-        };
-        let claim = |status| {
-            matches!(Status::decode(status), Status::Waiting(reason) if is_allowed(reason))
-                .then_some(Status::Woken.encode())
-                .filter(|_| status & Status::ABANDONED == 0)
-        };
-        // The exchange decides, and publishes nothing.
-        self.status.fetch_update(Relaxed, Relaxed, claim).is_ok()
+        // The runtime cannot come to rest while one of its own threads is here, which saves the
+        // exchange.
+        let is_open = |runtime: &Scheduler| self.belongs_to(runtime) && !runtime.is_closing();
+        if !machine::with(|machine| machine.is_some_and(|machine| is_open(&machine.scheduler))) {
+            return self.claim_slowly(self.runtime());
+        }
+        let status = self.status.load(Relaxed);
+        self.status.store(status | Status::CLAIMED, Relaxed);
+        true
     }
 
     /// For a thread that has passed a `SeqCst` fence since it took `self` from a queue: see
@@ -130,23 +141,12 @@ impl Runnable {
     }
 }
 
-impl Started {
-    fn is_discarding(&self) -> bool {
-        self.last_calls.is_discarding()
-    }
-}
-
 impl GoroutineRef {
     /// Gives the goroutine up for good if it is parked and unclaimed: undoes what it had begun,
     /// and tells its joiner. Returns whether it is abandoned. Only for the thread that shuts down.
     pub(crate) fn abandon(&self) -> bool {
         let is_marked = |status| status & Status::ABANDONED != 0;
-        let mark = |status| {
-            (matches!(Status::decode(status), Status::Waiting(_)) && !is_marked(status))
-                .then_some(status | Status::ABANDONED)
-        };
-        // Acquire: pairs with `mark_waiting`, for what is on its stack.
-        if let Err(status) = self.status.fetch_update(Acquire, Acquire, mark) {
+        if let Err(status) = self.decide(Status::ABANDONED, |_| true) {
             return is_marked(status);
         }
         let (_, joiner) = self.end(ABANDONED);

@@ -17,6 +17,8 @@ pub(crate) enum Status {
 
 impl Status {
     const FIRST_WAITING: u8 = 5;
+    /// Set beside `Waiting` by a waker, after which the shutdown waits for the goroutine to run.
+    pub(super) const CLAIMED: u8 = 0x40;
     /// Set beside `Waiting` by the shutdown, after which no waker can claim the goroutine.
     pub(super) const ABANDONED: u8 = 0x80;
 
@@ -33,7 +35,8 @@ impl Status {
     }
 
     pub(super) fn decode(byte: u8) -> Self {
-        let byte = byte & !Self::ABANDONED;
+        const { assert!(Self::FIRST_WAITING as usize + WAIT_REASONS.len() <= Self::CLAIMED as usize) };
+        let byte = byte & !(Self::CLAIMED | Self::ABANDONED);
         match byte {
             0 => Self::Ended,
             1 => Self::New,
