@@ -285,10 +285,10 @@ fn shut_down(machine: &Machine, bubble: &Bubble, due: DueTimers) {
                 worker::run(machine, goroutine);
             }
         }
-        if shutdown::abandon_goroutines(scheduler) {
+        if shutdown::abandon_goroutines(scheduler) && !scheduler.has_queued_work() {
             break;
         }
-        // A thread outside has claimed a goroutine, and is about to queue it.
+        // An undo has spawned a goroutine, or a thread outside is about to queue one.
         thread::yield_now();
     }
     // Those destructors may have set a chore, whose owner would wait for it for ever.
