@@ -32,6 +32,7 @@ pub(super) fn any_context(ctx: &Context, host: impl ToSocketAddrs) -> io::Result
     let addresses = resolve::lookup_host_context(ctx, host)?;
     let mut failure = None;
     for (index, &address) in addresses.iter().enumerate() {
+        resolve::check(ctx)?;
         let deadline = ctx
             .deadline()
             .and_then(|end| share(end, addresses.len() - index));

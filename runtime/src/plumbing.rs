@@ -4,7 +4,7 @@
 pub use gopark_trace::{Site, WaitReason};
 
 pub use crate::ground::clock::Nanos;
-pub use crate::sched::timers::{Alarm, Scheduled, Trigger, schedule};
+pub use crate::sched::timers::{Alarm, ClockId, Scheduled, Trigger, schedule};
 pub use crate::sched::{
     Caller, Wakeup, caller, can_spin, checkpoint, nanotime, park, proc_index, proc_key, random,
     switch_point, uninterrupted,

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use gopark::context::{self, Context};
 use gopark::net::{self, TcpListener, TcpStream, UnixListener, UnixStream};
 use gopark::{go, goroutine};
-use gopark_testkit::{isolated, on_procs, run, wait_parked};
+use gopark_testkit::{isolated, on_procs, run, run_serial, wait_parked};
 use socket2::{Domain, SockRef, Socket, Type};
 
 use crate::support::*;
@@ -189,6 +189,31 @@ fn a_context_s_deadline_ends_a_connect() {
             context_error(&error),
             Some(&context::Error::DeadlineExceeded)
         );
+    });
+}
+
+#[test]
+fn nothing_is_dialled_after_a_deadline_whose_timer_has_not_run() {
+    /// A look-up that outlasts the deadline.
+    struct Slow(SocketAddr);
+    impl ToSocketAddrs for Slow {
+        type Iter = std::option::IntoIter<SocketAddr>;
+        fn to_socket_addrs(&self) -> io::Result<Self::Iter> {
+            std::thread::sleep(BRIEF);
+            self.0.to_socket_addrs()
+        }
+    }
+    // The one thread is kept from its timers.
+    run_serial(|| {
+        let listener = listener();
+        let address = listener.local_addr().unwrap();
+        let (during, _) = Context::background().with_timeout(BRIEF);
+        let (before, _) = Context::background().with_timeout(BRIEF);
+        let first = TcpStream::connect_context(&during, Slow(address));
+        let second = TcpStream::connect_context(&before, address);
+        assert_eq!([first, second].map(kind), [TimedOut; 2]);
+        listener.set_nonblocking(true).unwrap();
+        assert_eq!(kind(listener.accept()), io::ErrorKind::WouldBlock);
     });
 }
 

@@ -2,6 +2,7 @@
 
 mod bugs;
 mod clock;
+mod edges;
 mod explore;
 mod progress;
 mod replay;

@@ -75,7 +75,7 @@ impl Drop for Cancel {
 impl fmt::Debug for Cancel {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Cancel")
-            .field("err", &self.0.err())
+            .field("err", &self.0.peek_err())
             .finish_non_exhaustive()
     }
 }

@@ -15,7 +15,7 @@ pub(super) fn receiver(node: Option<&Arc<Node>>) -> Receiver<()> {
         if let Some(chan) = node.make_done() {
             return hooked_receiver(chan, Arc::<Node>::clone(node));
         }
-        if node.err().is_some() {
+        if node.error().is_some() {
             return closed().clone();
         }
     }
@@ -37,7 +37,7 @@ pub(super) fn closed() -> &'static Receiver<()> {
 /// here, which keeps `err` and `done` in agreement at no cost to `err`.
 impl RecvHook for Node {
     fn before_recv(&self) {
-        if self.err().is_some()
+        if self.err_before_wait().is_some()
             && let Some(chan) = self.make_done()
         {
             while uninterrupted(|| chan.try_recv()) == Err(TryRecvError::Empty) {

@@ -31,6 +31,7 @@ use gopark_runtime::{Receiver, time};
 
 mod after_func;
 mod cancel;
+mod deadline;
 mod done;
 mod error;
 mod node;
@@ -42,8 +43,9 @@ pub use after_func::AfterFunc;
 pub use cancel::{Cancel, CancelGuard};
 pub use error::Error;
 
+use deadline::Expiry;
 use error::Cause;
-use node::{Contention, Expiry, Node};
+use node::{Contention, Node};
 use shards::Shards;
 use values::Values;
 use watch::Watch;
@@ -52,6 +54,10 @@ use watch::Watch;
 ///
 /// Clones are cheap and all see the same state. A cancellation happens before any
 /// [`err`](Self::err) or receive from [`done`](Self::done) that observes it.
+///
+/// A deadline goes by the clock of whoever set it. If that is a `synctest` bubble's, then outside
+/// that bubble [`done`](Self::done), [`after_func`](Self::after_func) and calls that wait with the
+/// context panic until it is cancelled.
 #[derive(Default)]
 pub struct Context {
     inherited: Inherited,
@@ -199,9 +205,11 @@ impl Context {
         self.node()?.deadline()
     }
 
-    /// Why this context was cancelled, or `None` while it is not. Never parks, and takes no lock.
+    /// Why this context was cancelled, or `None` while it is not. Never parks.
     ///
-    /// It is `Some` exactly when a receive from [`done`](Self::done) would not wait.
+    /// It is `Some` exactly when a receive from [`done`](Self::done) would not wait. That is so from
+    /// the deadline on, however late its timer runs: a context that has one reads the clock. Only
+    /// a call that finds the timer late takes a lock.
     #[inline]
     pub fn err(&self) -> Option<Error> {
         self.node()?.err()
@@ -228,7 +236,7 @@ impl Context {
     pub fn done(&self) -> &Receiver<()> {
         match self.done.get() {
             Some(done) => done,
-            None if self.err().is_some() => done::closed(),
+            None if self.node().is_some_and(|node| node.error().is_some()) => done::closed(),
             None => self.done.get_or_init(|| done::receiver(self.node())),
         }
     }
@@ -283,7 +291,7 @@ impl fmt::Debug for Context {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let time_left = |deadline: Instant| deadline.saturating_duration_since(time::now());
         f.debug_struct("Context")
-            .field("err", &self.err())
+            .field("err", &self.node().and_then(|node| node.peek_err()))
             .field("time_left", &self.deadline().map(time_left))
             .finish_non_exhaustive()
     }

@@ -7,17 +7,20 @@
 //! A node's status changes once, under its lock, and dependents are added under the same lock and
 //! only while it is live. So each dependent is either told of the change or sees it for itself.
 //! No two nodes' locks are ever held together, and every walk is a loop.
+//!
+//! A timer may run late, so whoever asks about a node whose deadline has passed cancels it.
 
-use std::mem;
 use std::sync::{Arc, OnceLock, Weak};
-use std::time::{Duration, Instant};
+use std::time::Instant;
+use std::{iter, mem};
 
+use gopark_runtime::Chan;
 use gopark_runtime::plumbing::shim::Ordering::{Acquire, Relaxed, Release};
 use gopark_runtime::plumbing::shim::{AtomicU8, AtomicUsize, Guard, Lock};
 use gopark_runtime::plumbing::{Alarm, Nanos, Scheduled, Trigger, schedule, uninterrupted};
-use gopark_runtime::{Chan, time};
 use slab::Slab;
 
+use super::deadline::{Deadline, Expiry};
 use super::error::{Cause, Error};
 
 const LIVE: u8 = 0;
@@ -46,32 +49,6 @@ enum Dependent {
     Hook(Arc<dyn Hook>),
 }
 
-/// A deadline that was asked for.
-pub(super) struct Expiry {
-    deadline: Instant,
-    has_passed: bool,
-    cause: Option<Cause>,
-}
-
-impl Expiry {
-    pub(super) fn at(deadline: Instant, cause: Option<Cause>) -> Self {
-        let has_passed = deadline <= time::now();
-        Self {
-            deadline,
-            has_passed,
-            cause,
-        }
-    }
-
-    pub(super) fn after(timeout: Duration, cause: Option<Cause>) -> Option<Self> {
-        Some(Self {
-            deadline: time::now().checked_add(timeout)?,
-            has_passed: timeout.is_zero(),
-            cause,
-        })
-    }
-}
-
 /// Whether a new child had to wait for its parent's lock.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Contention {
@@ -83,7 +60,9 @@ pub(super) struct Node {
     parent: Option<Arc<Node>>,
     /// This node's key among its parent's dependents. Written under the parent's lock.
     key: AtomicUsize,
-    deadline: Option<Instant>,
+    deadline: Option<Deadline>,
+    /// Whether `deadline` is this node's own, and not an ancestor's.
+    has_timer: bool,
     deadline_cause: Option<Cause>,
     status: AtomicU8,
     /// Set, if ever, before `status` shows a cancellation.
@@ -108,11 +87,13 @@ impl Node {
     ) -> (Arc<Self>, Contention) {
         let parent = parent.filter(|parent| !parent.is_uncancelable());
         let inherited = parent.and_then(|parent| parent.deadline);
-        let mut expiry = expiry.filter(|own| inherited.is_none_or(|end| own.deadline <= end));
+        let mut expiry =
+            expiry.filter(|own| !inherited.is_some_and(|end| end.precedes(&own.deadline)));
         let node = Arc::new(Self {
             parent: parent.cloned(),
             key: AtomicUsize::new(UNLINKED),
             deadline: expiry.as_ref().map(|own| own.deadline).or(inherited),
+            has_timer: expiry.is_some(),
             deadline_cause: expiry.as_mut().and_then(|own| own.cause.take()),
             status: AtomicU8::new(LIVE),
             cause: OnceLock::new(),
@@ -126,7 +107,7 @@ impl Node {
         let contention = parent.map_or(Contention::None, |parent| parent.add_child(&node));
         match expiry {
             Some(expiry) if expiry.has_passed => node.ring(),
-            Some(expiry) => node.start_timer(expiry.deadline),
+            Some(expiry) => node.start_timer(expiry.deadline.when),
             None => {}
         }
         (node, contention)
@@ -143,26 +124,65 @@ impl Node {
             return contention;
         }
         drop(state);
-        if let Some(error) = self.err() {
+        if let Some(error) = self.error() {
             child.cancel(error, self.cause());
         }
         Contention::None
     }
 
-    fn start_timer(self: &Arc<Self>, deadline: Instant) {
+    fn start_timer(self: &Arc<Self>, when: Nanos) {
         let alarm: Weak<Self> = Arc::downgrade(self);
-        let timer = schedule(Nanos::from_instant(deadline), Trigger::Heard(alarm));
+        let timer = schedule(when, Trigger::Heard(alarm));
         if let Some(mut state) = self.lock_if_live() {
             state.timer = Some(timer);
         }
     }
 
     pub(super) fn deadline(&self) -> Option<Instant> {
-        self.deadline
+        self.deadline.map(|deadline| deadline.instant)
+    }
+
+    /// Cancels the node first if it is overdue, so call it with no lock held.
+    #[inline]
+    pub(super) fn err(&self) -> Option<Error> {
+        self.error()
+            .or_else(|| self.is_overdue().then(|| self.expire())?)
+    }
+
+    /// What `err` would return. It changes nothing, and so drops none of the user's values.
+    pub(super) fn peek_err(&self) -> Option<Error> {
+        (self.error()).or_else(|| self.is_overdue().then_some(Error::DeadlineExceeded))
+    }
+
+    /// As `err`, for a caller that may go on to wait for the cancellation.
+    ///
+    /// # Panics
+    /// If the deadline is on the clock of a bubble that the caller is not in.
+    #[inline]
+    pub(super) fn err_before_wait(&self) -> Option<Error> {
+        let error = self.err();
+        if let (None, Some(deadline)) = (error, &self.deadline) {
+            deadline.clock.assert_readable("a context's deadline");
+        }
+        error
     }
 
     #[inline]
-    pub(super) fn err(&self) -> Option<Error> {
+    fn is_overdue(&self) -> bool {
+        self.deadline.as_ref().is_some_and(Deadline::has_passed)
+    }
+
+    /// Does what the timer behind this node's deadline is about to.
+    #[cold]
+    fn expire(&self) -> Option<Error> {
+        let mut lineage = iter::successors(Some(self), |node| node.parent.as_deref());
+        lineage.find(|node| node.has_timer)?.ring();
+        self.error()
+    }
+
+    /// The cancellation that has taken place, if any.
+    #[inline]
+    pub(super) fn error(&self) -> Option<Error> {
         match self.status.load(Acquire) {
             CANCELED => Some(Error::Canceled),
             DEADLINE_EXCEEDED => Some(Error::DeadlineExceeded),
@@ -198,10 +218,12 @@ impl Node {
 
     /// Arranges for `hook` to fire, now if need be. `None` means that there is nothing to remove.
     pub(super) fn add_hook(&self, hook: Arc<dyn Hook>) -> Option<HookKey> {
-        if let Some(mut state) = self.lock_if_live() {
+        if self.err_before_wait().is_none()
+            && let Some(mut state) = self.lock_if_live()
+        {
             return Some(HookKey(state.dependents.insert(Dependent::Hook(hook))));
         }
-        if self.err().is_some() {
+        if self.error().is_some() {
             hook.fire();
         }
         None
@@ -245,7 +267,7 @@ impl Node {
             let mut with_dependents = Vec::new();
             while let Some(node) = pending.pop() {
                 let parent = node.parent.as_ref().expect("a child has a parent");
-                let error = parent.err().expect("parents are cancelled first");
+                let error = parent.error().expect("parents are cancelled first");
                 if node.cancel_alone(error, parent.cause(), &mut pending) {
                     with_dependents.push(node);
                 }

@@ -31,7 +31,7 @@ impl<'a> Watch<'a> {
 
     /// The context's error. Call only after the context has fired the interrupt.
     pub(crate) fn error(&self) -> Error {
-        let error = self.node.and_then(Node::err);
+        let error = self.node.and_then(Node::error);
         error.expect("hooks fire after the status has changed")
     }
 }

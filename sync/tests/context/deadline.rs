@@ -2,8 +2,9 @@ use std::time::{Duration, Instant};
 
 use gopark::context::Context;
 use gopark::context::Error::{Canceled, DeadlineExceeded};
-use gopark::time;
-use gopark_testkit::{on_procs, run, watchdog};
+use gopark::sync::{Cond, Mutex, Semaphore};
+use gopark::{TryRecvError, select, time};
+use gopark_testkit::{on_procs, run, run_serial, watchdog};
 
 use crate::{HOUR, assert_state, cause, simulate};
 
@@ -120,6 +121,35 @@ fn a_timeout_reaches_the_end_of_any_stack_of_layers() {
             }
             ctx.done().recv();
             assert_eq!(time::now() - start, earliest * HOUR, "seed {seed}");
+        }
+    });
+}
+
+#[test]
+fn a_deadline_has_passed_even_if_its_timer_has_not_run() {
+    let checks: [fn(&Context); 6] = [
+        |ctx| assert_eq!(ctx.err(), Some(DeadlineExceeded)),
+        |ctx| assert_eq!(ctx.done().try_recv(), Err(TryRecvError::Closed)),
+        |ctx| assert!(select! { recv(ctx.done()) => true, default => false }),
+        |ctx| assert_eq!(Semaphore::new(1).acquire(ctx, 1), Err(DeadlineExceeded)),
+        |ctx| assert!(!ctx.after_func(|| ()).stop()),
+        |ctx| {
+            let (mutex, other) = (Mutex::new(()), gopark::go!(|| ()));
+            assert!(Cond::new().wait_context(&mut mutex.lock(), ctx).is_err());
+            assert!(!other.is_finished(), "the wait parked");
+        },
+    ];
+    // The one thread is kept from its timers.
+    run_serial(move || {
+        for check in checks {
+            let timeout = Duration::from_millis(2);
+            let (parent, _) = Context::background().with_timeout_cause(timeout, "slow");
+            let (child, _) = parent.with_timeout(HOUR);
+            child.done();
+            std::thread::sleep(timeout);
+            check(&child);
+            assert_state(&parent, Some(DeadlineExceeded));
+            assert_eq!(cause(&child), "slow");
         }
     });
 }

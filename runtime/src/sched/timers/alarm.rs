@@ -74,11 +74,17 @@ impl Drop for Scheduled {
 /// Sets an alarm on the caller's P, or on the fallback thread for a caller that has none. It is
 /// never rung or dropped within this call.
 pub fn schedule(when: Nanos, trigger: Trigger) -> Scheduled {
-    let entry = Entry::Alarm(trigger);
-    let (heap, key) = machine::with(|machine| match machine {
-        Some(machine) => (Arc::clone(machine.timers()), machine.add_timer(when, entry)),
-        None => fallback::add(when, entry),
-    });
+    machine::with(|machine| match machine {
+        Some(machine) => Scheduled {
+            heap: Some(Arc::clone(machine.timers())),
+            key: machine.add_timer(when, Entry::Alarm(trigger)),
+        },
+        None => schedule_on_fallback(when, trigger),
+    })
+}
+
+pub(super) fn schedule_on_fallback(when: Nanos, trigger: Trigger) -> Scheduled {
+    let (heap, key) = fallback::add(when, Entry::Alarm(trigger));
     Scheduled {
         heap: Some(heap),
         key,

@@ -11,7 +11,7 @@ use gopark_trace::Site;
 
 use crate::ground::clock::Nanos;
 use crate::ground::shim::Lock;
-use crate::sched::timers::{Alarm, Scheduled, Trigger, schedule};
+use crate::sched::timers::{Alarm, ClockId, Scheduled, Trigger, schedule};
 use crate::sched::{Caller, caller, nanotime};
 use crate::services::spawn::Spawner;
 
@@ -30,6 +30,8 @@ struct CallAlarm {
 
 struct State {
     spawner: Spawner,
+    /// Of whoever last set the timer.
+    clock: ClockId,
     call: Option<Call>,
 }
 
@@ -44,6 +46,7 @@ impl Callback {
     pub(super) fn start(delay: Duration, function: Function, site: Site) -> Callback {
         let state = Lock::new(State {
             spawner: Spawner::current(),
+            clock: ClockId::current(),
             call: None,
         });
         let callback = Callback {
@@ -63,11 +66,11 @@ impl Callback {
     /// Returns whether this moved a call, rather than adding one.
     pub(super) fn reset(&self, delay: Duration) -> bool {
         // The first runtime may be gone by now, so the caller's is the better bet. A plain thread
-        // has none to offer.
-        let mut spawner = (!matches!(caller(), Caller::Thread)).then(Spawner::current);
+        // has none to offer, but must not leave the call to a bubble.
+        let clock = ClockId::current();
         let mut state = self.alarm.state.lock();
-        if let Some(spawner) = &mut spawner {
-            std::mem::swap(&mut state.spawner, spawner);
+        if caller() != Caller::Thread || clock != state.clock {
+            (state.spawner, state.clock) = (Spawner::current(), clock);
         }
         let earlier = self.arm(&mut state, delay);
         drop(state);
@@ -99,7 +102,9 @@ impl Alarm for CallAlarm {
     fn ring(&self) {
         let mut state = self.state.lock();
         // The ring may be one that a `reset` came too late to withdraw.
-        let Some(Call { function, .. }) = state.call.take_if(|call| call.when <= nanotime()) else {
+        let now = state.clock.now();
+        let is_due = |call: &mut Call| now.is_some_and(|now| call.when <= now);
+        let Some(Call { function, .. }) = state.call.take_if(is_due) else {
             return;
         };
         let spawner = state.spawner.clone();

@@ -10,13 +10,15 @@
 //! A ticker whose tick lies unread has nothing to do, and is not armed. No restart is lost:
 //! whoever takes that tick calls `after_recv` afterwards, which sees under the lock both that the
 //! ticker is dormant and that the channel is empty.
+//!
+//! Each setting goes by the clock of whoever made it, whoever receives.
 
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use crate::ground::clock::Nanos;
 use crate::ground::shim::Lock;
-use crate::sched::timers::{Alarm, Scheduled, Trigger, schedule};
+use crate::sched::timers::{Alarm, ClockId, Scheduled, Trigger};
 use crate::sched::{nanotime, uninterrupted};
 use crate::services::chan::{Chan, Receiver, RecvHook, hooked_receiver};
 
@@ -32,12 +34,17 @@ enum State {
     /// Stopped, or a timer that has sent its tick.
     Idle,
     Armed {
+        clock: ClockId,
         when: Nanos,
         repeat: Repeat,
         _scheduled: Scheduled,
     },
     /// A ticker whose tick of `last` has not been received.
-    Dormant { last: Nanos, period: Duration },
+    Dormant {
+        clock: ClockId,
+        last: Nanos,
+        period: Duration,
+    },
 }
 
 pub(super) struct ChanTimer {
@@ -74,36 +81,41 @@ impl ChanTimer {
 
     fn arm_first(&self, repeat: Repeat) -> State {
         let (Repeat::Once(delay) | Repeat::Every(delay)) = repeat;
-        self.arm(nanotime().after(delay), repeat)
+        self.arm(ClockId::current(), nanotime().after(delay), repeat)
     }
 
     /// Arms the first tick after `now` that is a whole number of periods after `last`.
-    fn arm_next(&self, last: Nanos, period: Duration, now: Nanos) -> State {
+    fn arm_next(&self, clock: ClockId, last: Nanos, period: Duration, now: Nanos) -> State {
         let into_period = now.since(last).as_nanos() % period.as_nanos();
         let delay = period - Duration::from_nanos_u128(into_period);
-        self.arm(now.after(delay), Repeat::Every(period))
+        self.arm(clock, now.after(delay), Repeat::Every(period))
     }
 
     /// The caller holds the lock, so that an early ring waits for the state that this returns.
-    fn arm(&self, when: Nanos, repeat: Repeat) -> State {
+    fn arm(&self, clock: ClockId, when: Nanos, repeat: Repeat) -> State {
         State::Armed {
+            clock,
             when,
             repeat,
-            _scheduled: schedule(when, Trigger::Heard(self.this.clone())),
+            _scheduled: clock.schedule(when, Trigger::Heard(self.this.clone())),
         }
     }
 
     /// Goes by the clock rather than by who calls, which makes a ring meant for an earlier
     /// setting harmless.
-    fn send_if_due(&self) {
-        let mut state = self.state.lock();
-        let State::Armed { when, repeat, .. } = *state else {
+    fn send_if_due(&self, state: &mut State) {
+        let State::Armed {
+            clock,
+            when,
+            repeat,
+            ..
+        } = *state
+        else {
             return;
         };
-        let now = nanotime();
-        if now < when {
+        let Some(now) = clock.now().filter(|&now| when <= now) else {
             return;
-        }
+        };
         let sent = uninterrupted(|| self.ticks.try_send(when.to_instant()));
         debug_assert!(
             sent.is_ok(),
@@ -111,8 +123,12 @@ impl ChanTimer {
         );
         *state = match repeat {
             Repeat::Once(_) => State::Idle,
-            Repeat::Every(period) if self.is_drained() => self.arm_next(when, period, now),
-            Repeat::Every(period) => State::Dormant { last: when, period },
+            Repeat::Every(period) if self.is_drained() => self.arm_next(clock, when, period, now),
+            Repeat::Every(period) => State::Dormant {
+                clock,
+                last: when,
+                period,
+            },
         };
     }
 
@@ -123,22 +139,32 @@ impl ChanTimer {
 
 impl Alarm for ChanTimer {
     fn ring(&self) {
-        self.send_if_due();
+        self.send_if_due(&mut self.state.lock());
     }
 }
 
 impl RecvHook for ChanTimer {
     /// A receive that does not wait must still see a tick that is due, however late the ring is.
     fn before_recv(&self) {
-        self.send_if_due();
+        let mut state = self.state.lock();
+        self.send_if_due(&mut state);
+        if let State::Armed { clock, .. } | State::Dormant { clock, .. } = *state {
+            drop(state);
+            clock.assert_readable("a timer or ticker");
+        }
     }
 
     fn after_recv(&self) {
         let mut state = self.state.lock();
-        if let State::Dormant { last, period } = *state
+        if let State::Dormant {
+            clock,
+            last,
+            period,
+        } = *state
             && self.is_drained()
+            && let Some(now) = clock.now()
         {
-            *state = self.arm_next(last, period, nanotime());
+            *state = self.arm_next(clock, last, period, now);
         }
     }
 }

@@ -13,7 +13,7 @@ use crate::services::chan::Receiver;
 /// Ticks fall on whole multiples of the period, so they do not drift. A slow reader gets the
 /// first tick that it missed and loses the rest. While a tick lies unread the ticker costs
 /// nothing, and it is freed once it and all clones of its receiver are dropped. It works from
-/// plain threads too.
+/// plain threads too. Like a [`Timer`](super::Timer), it goes by the clock of whoever last set it.
 ///
 /// ```
 /// use gopark::time::{self, Ticker};

@@ -63,6 +63,9 @@ pub fn after_func(delay: Duration, f: impl Fn() + Send + Sync + 'static) -> Time
 /// is received, so there is never a channel to drain. The timer is freed once it and all clones
 /// of its receiver are dropped. It works from plain threads too.
 ///
+/// It goes by the clock of whoever last set it. If that is a `synctest` bubble's, receiving from it
+/// outside that bubble panics.
+///
 /// ```
 /// use gopark::time::Timer;
 /// use std::time::Duration;
