@@ -29,7 +29,7 @@ pub mod model {
 
 /// Readiness of descriptors.
 pub mod poller {
-    pub use crate::sched::netpoll::{Listener, Readiness, Registration, register};
+    pub use crate::sched::netpoll::{Listener, Readiness, Registration, park, register};
 }
 
 /// Events of the crates that build on this one.

@@ -189,3 +189,45 @@ fn waiting_for_the_turn_of_an_abandoned_writer_is_no_deadlock() {
         });
     });
 }
+
+/// The anonymous memory that has been read or written since the last call.
+fn touched_bytes() -> usize {
+    let maps = std::fs::read_to_string("/proc/self/smaps").unwrap();
+    std::fs::write("/proc/self/clear_refs", "2").unwrap();
+    let field = |name| {
+        let values = maps.lines().filter_map(move |line| line.strip_prefix(name));
+        values.map(|value| {
+            value
+                .trim_end_matches("kB")
+                .trim()
+                .parse::<usize>()
+                .unwrap()
+                << 10
+        })
+    };
+    let mappings = field("Referenced:").zip(field("Anonymous:"));
+    mappings.map(|(touched, own)| touched.min(own)).sum()
+}
+
+#[test]
+fn going_idle_touches_no_memory_of_parked_goroutines() {
+    const PARKED: usize = 20_000;
+    isolated(|| {
+        // SAFETY: it takes no pointer. A huge page would count as touched all over.
+        unsafe { libc::prctl(libc::PR_SET_THP_DISABLE, 1, 0, 0, 0) };
+        runtime(2).run(|| {
+            let ((near, _far), never) = (tcp_pair(), Chan::<()>::new(0));
+            (0..PARKED).for_each(|_| drop(go!([never] move || never.recv())));
+            wait_parked(PARKED);
+            touched_bytes();
+            let idle = |_| {
+                near.set_read_deadline(after(3 * BRIEF)).unwrap();
+                read_byte(&near).unwrap_err();
+                touched_bytes()
+            };
+            // A goroutine's record has 192 bytes.
+            let least = (0..3).map(idle).min().unwrap();
+            assert!(least < PARKED * 96, "{least} bytes");
+        });
+    });
+}

@@ -23,7 +23,7 @@ use std::{io, mem};
 use gopark_runtime::plumbing::poller::{self, Listener, Readiness, Registration};
 use gopark_runtime::plumbing::shim::{AtomicBool, AtomicU8, AtomicU64, Lock, Ordering};
 use gopark_runtime::plumbing::{
-    Alarm, Caller, Nanos, Scheduled, Site, Trigger, WaitReason, caller, nanotime, park, schedule,
+    Alarm, Caller, Nanos, Scheduled, Site, Trigger, caller, nanotime, schedule,
 };
 
 use super::queue::{Node, Queue};
@@ -245,9 +245,7 @@ impl Waits {
         self.slot.check_open()?;
         match event {
             Event::Turn if !self.watch_turn(&mut waiters) => return Ok(()),
-            // An `Io` wait keeps a runtime from reporting a deadlock only while its poller is in use.
-            // What cannot be registered is always ready, so the turn's holder is running.
-            Event::Turn => drop(self.registration(&mut waiters)),
+            Event::Turn => {}
             Event::Edge(direction, seen) if self.half(direction).edges() != seen => return Ok(()),
             Event::Edge(..) => {
                 let index = self.registration(&mut waiters)?;
@@ -270,7 +268,7 @@ impl Waits {
         // SAFETY: the commit step only links the node and unlocks. The node stays on this stack,
         // untouched, until the wake-up that it holds is used.
         unsafe {
-            park(WaitReason::Io, site, move |wakeup| {
+            poller::park(site, move |wakeup| {
                 let queue = match event {
                     Event::Edge(Direction::Read, _) => &mut waiters.readers,
                     Event::Edge(Direction::Write, _) => &mut waiters.writers,

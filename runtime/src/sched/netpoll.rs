@@ -11,11 +11,11 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
-use gopark_trace::ProcId;
+use gopark_trace::{ProcId, Site, WaitReason};
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Registry, Token};
 
-use super::{Scheduler, machine};
+use super::{Scheduler, Wakeup, machine};
 use crate::ground::clock::Nanos;
 use crate::ground::shim::{AtomicUsize, Guard, Lock, Ordering::*};
 use crate::ground::sys;
@@ -73,6 +73,19 @@ pub fn register(fd: BorrowedFd<'_>, listener: Weak<dyn Listener>) -> io::Result<
             fd: fd.as_raw_fd(),
         })
     })
+}
+
+/// [`park`](super::park) for a goroutine that waits for a descriptor, which is no deadlock.
+///
+/// # Safety
+/// As for `park`.
+#[inline(always)]
+pub unsafe fn park(site: Site, commit: impl FnOnce(Wakeup)) {
+    // The count is read while every P is idle, so the lock of the idle list orders it.
+    machine::if_worker(|machine| _ = machine.scheduler.poller.waiters.fetch_add(1, Relaxed));
+    // SAFETY: by the caller's promise.
+    unsafe { super::park(WaitReason::Io, site, commit) };
+    machine::if_worker(|machine| _ = machine.scheduler.poller.waiters.fetch_sub(1, Relaxed));
 }
 
 impl Registration {
@@ -188,6 +201,8 @@ pub(crate) struct Poller {
     shards: Box<[CachePadded<Shard>]>,
     registered: AtomicUsize,
     next_shard: AtomicUsize,
+    /// The goroutines in [`park`].
+    waiters: CachePadded<AtomicUsize>,
     /// Held by the one thread that may block on the wake pipe.
     wake_reader: Lock<Option<PipeReader>>,
     wake_writer: Lock<Option<PipeWriter>>,
@@ -209,6 +224,11 @@ impl Poller {
     #[inline]
     pub(crate) fn is_active(&self) -> bool {
         self.registered.load(Relaxed) > 0
+    }
+
+    /// Whether a goroutine waits for a descriptor.
+    pub(crate) fn has_waiters(&self) -> bool {
+        self.waiters.load(Relaxed) > 0
     }
 
     fn shard_of(&self, proc: ProcId) -> &Shard {

@@ -8,12 +8,9 @@
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use gopark_trace::WaitReason;
-
 use crate::ground::clock::Nanos;
 use crate::ground::shim::Lock;
 use crate::ground::sys;
-use crate::sched::goroutine::{Status, arena};
 use crate::sched::{self, Scheduler};
 use crate::services::inspect::Dump;
 use crate::services::runs::Runs;
@@ -70,13 +67,7 @@ impl Detector {
 }
 
 fn awaits_events(scheduler: &Scheduler) -> bool {
-    let mut awaits = scheduler.procs.iter().any(|slot| slot.timers.could_wake());
-    if !awaits && scheduler.poller.is_active() {
-        arena::for_each(scheduler, |goroutine| {
-            awaits |= goroutine.status() == Status::Waiting(WaitReason::Io);
-        });
-    }
-    awaits
+    scheduler.poller.has_waiters() || scheduler.procs.iter().any(|slot| slot.timers.could_wake())
 }
 
 /// The threads that are known to be asleep, with stamps that change if any of them stirs.
