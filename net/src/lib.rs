@@ -9,6 +9,7 @@ mod dial;
 mod fd;
 mod pollable;
 mod resolve;
+mod resolver;
 pub mod signal;
 mod socket;
 mod sys;

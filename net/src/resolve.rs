@@ -6,17 +6,17 @@
 
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV4, SocketAddrV6, ToSocketAddrs};
-use std::thread;
 
-use gopark_runtime::{Chan, blocking, plumbing, select};
+use gopark_runtime::{blocking, plumbing};
 use gopark_sync::context::Context;
 
 use crate::fd::forbid_synctest;
+use crate::resolver::Query;
 
 /// Returns the addresses that `host` stands for, such as `"localhost:80"` or `("localhost", 80)`.
 ///
 /// Unlike [`ToSocketAddrs::to_socket_addrs`], this lets other goroutines run meanwhile, and is safe
-/// on the smallest stack.
+/// on the smallest stack. Calls that want the same name at the same time share one look-up.
 ///
 /// May park.
 #[track_caller]
@@ -24,6 +24,12 @@ pub fn lookup_host(host: impl ToSocketAddrs) -> io::Result<Vec<SocketAddr>> {
     forbid_synctest();
     if is_literal(&host) {
         return collect(&host);
+    }
+    // With no thread to be had, the caller's own will do.
+    if let Some((name, port)) = name_and_port(&host)
+        && let Ok(query) = Query::start(name)
+    {
+        return query.wait(&Context::background(), port);
     }
     let host = SameThread(&host);
     blocking(|| plumbing::on_thread_stack(move || collect(host.into_inner())))
@@ -49,34 +55,10 @@ pub(super) fn lookup_host_context(
 ) -> io::Result<Vec<SocketAddr>> {
     forbid_synctest();
     check(ctx)?;
-    let name = match text(&host) {
-        Some((name, port)) if !is_literal(&host) => (name.to_owned(), port),
-        _ => return lookup_host(host),
-    };
-    // The resolver cannot be interrupted, so it runs on a thread that can be left behind.
-    let answer = Chan::new(1);
-    spawn_lookup(name, answer.clone())?;
-    select! {
-        recv(answer) -> answer => answer.expect("the channel is never closed"),
-        recv(ctx.done()) -> _ => check(ctx).map(|()| Vec::new()),
+    match name_and_port(&host).filter(|_| !is_literal(&host)) {
+        Some((name, port)) => Query::start(name)?.wait(ctx, port),
+        None => lookup_host(host),
     }
-}
-
-#[inline(never)]
-fn spawn_lookup(
-    (name, port): (String, Option<u16>),
-    answer: Chan<io::Result<Vec<SocketAddr>>>,
-) -> io::Result<()> {
-    let lookup = move || {
-        answer.send(match port {
-            Some(port) => collect(&(name, port)),
-            None => collect(&name),
-        });
-    };
-    thread::Builder::new()
-        .name("gopark-resolver".into())
-        .spawn(lookup)
-        .map(drop)
 }
 
 /// Fails with the context's error, if it has one.
@@ -104,7 +86,7 @@ pub(super) fn first_success<T>(
 #[track_caller]
 pub(super) fn first_address(host: impl ToSocketAddrs) -> io::Result<SocketAddr> {
     let first = match is_literal(&host) {
-        true => host.to_socket_addrs()?.next(),
+        true => first(&host)?,
         false => lookup_host(host)?.first().copied(),
     };
     first.ok_or_else(no_addresses)
@@ -120,6 +102,22 @@ pub(super) fn no_addresses() -> io::Error {
 #[inline(never)]
 fn collect(host: &impl ToSocketAddrs) -> io::Result<Vec<SocketAddr>> {
     Ok(host.to_socket_addrs()?.collect())
+}
+
+#[inline(never)]
+fn first(host: &impl ToSocketAddrs) -> io::Result<Option<SocketAddr>> {
+    Ok(host.to_socket_addrs()?.next())
+}
+
+/// The parts of one of std's textual forms, unless it is malformed: std has the errors for that.
+fn name_and_port<A>(host: &A) -> Option<(&str, u16)> {
+    match text(host)? {
+        (name, Some(port)) => Some((name, port)),
+        (both, None) => {
+            let (name, port) = both.rsplit_once(':')?;
+            Some((name, port.parse().ok()?))
+        }
+    }
 }
 
 fn is_literal<A: ToSocketAddrs>(host: &A) -> bool {

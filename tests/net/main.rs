@@ -10,6 +10,7 @@ mod kv_server;
 mod like_std;
 mod pollable;
 mod progress;
+mod resolver;
 mod runtimes;
 mod server;
 mod signals;
