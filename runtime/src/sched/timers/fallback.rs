@@ -1,29 +1,54 @@
 //! The thread that runs timers which have no runtime: those of plain threads, and those that
 //! outlived theirs. It exists only while there are such timers.
+//!
+//! If it cannot be started, its timers are *stranded*. Whoever finds that tries again for a moment.
+//! After that, every runtime tries at intervals.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock};
-use std::thread;
 use std::time::Duration;
+use std::{io, process, thread};
 
 use super::heap::{Entry, Key, TimerHeap};
+use super::{Alarm, Trigger, runtimes, schedule};
 use crate::ground::clock::Nanos;
 use crate::ground::shim::{Condvar, Lock};
+use crate::sched::Scheduler;
 
 /// How long the thread waits for another timer, so that a loop of timeouts reuses it.
 const LINGER: Duration = Duration::from_millis(20);
+const RETRY_PERIOD: Duration = Duration::from_millis(10);
+/// How often the first who fails to start the thread tries again, a millisecond apart.
+const QUICK_RETRIES: u32 = 10;
 
 struct Service {
     heaps: Vec<Arc<TimerHeap>>,
-    running: bool,
+    /// The process in which the thread runs, if it does. The child of a `fork` has none.
+    running_in: Option<u32>,
     wakes_at: Nanos,
 }
 
 static SERVICE: Lock<Service> = Lock::new(Service {
     heaps: Vec::new(),
-    running: false,
+    running_in: None,
     wakes_at: Nanos::NEVER,
 });
 static CHANGED: Condvar = Condvar::new();
+/// Written under the lock, and only a hint without it.
+static STRANDED: AtomicBool = AtomicBool::new(false);
+
+impl Service {
+    fn is_running(&self) -> bool {
+        self.running_in == Some(process::id())
+    }
+
+    fn start(&mut self) -> io::Result<()> {
+        let builder = thread::Builder::new().name("gopark-timers".into());
+        builder.spawn(serve)?;
+        self.running_in = Some(process::id());
+        Ok(())
+    }
+}
 
 pub(super) fn add(when: Nanos, entry: Entry) -> (Arc<TimerHeap>, Key) {
     static HEAP: LazyLock<Arc<TimerHeap>> = LazyLock::new(|| {
@@ -37,6 +62,9 @@ pub(super) fn add(when: Nanos, entry: Entry) -> (Arc<TimerHeap>, Key) {
 }
 
 /// Sees to it that the timers now in an orphaned heap will fire.
+///
+/// Never inlined, because starting a thread uses std's thread-locals.
+#[inline(never)]
 pub(crate) fn adopt(heap: &Arc<TimerHeap>) {
     if heap.is_empty() {
         return;
@@ -45,24 +73,64 @@ pub(crate) fn adopt(heap: &Arc<TimerHeap>) {
     if !service.heaps.iter().any(|known| Arc::ptr_eq(known, heap)) {
         service.heaps.push(Arc::clone(heap));
     }
-    if !service.running {
-        // On failure the timers stay, and the next one that is set tries again.
-        let started = thread::Builder::new()
-            .name("gopark-timers".into())
-            .spawn(serve);
-        service.running = started.is_ok();
-        drop(service);
-        if let Err(error) = started {
-            crate::ground::warn(format_args!(
-                "timers are late: cannot start a thread for them: {error}"
-            ));
+    if service.is_running() {
+        if heap.next() < service.wakes_at {
+            CHANGED.notify_one();
         }
-    } else if heap.next() < service.wakes_at {
-        CHANGED.notify_one();
+        return;
+    }
+    let was_stranded = STRANDED.load(Relaxed);
+    let mut started = service.start();
+    for _ in 0..QUICK_RETRIES {
+        if started.is_err() && !was_stranded {
+            thread::sleep(Duration::from_millis(1));
+            started = service.start();
+        }
+    }
+    STRANDED.store(started.is_err(), Relaxed);
+    drop(service);
+    if let (Err(error), false) = (started, was_stranded) {
+        crate::ground::warn(format_args!(
+            "timers are late: cannot start a thread for them, and will try again: {error}"
+        ));
+        runtimes::all().iter().for_each(|one| retry_from(one));
     }
 }
 
+/// Tries to start the thread if timers are stranded. Returns whether they still are.
+#[inline(never)]
+pub(super) fn retry() -> bool {
+    if !STRANDED.load(Relaxed) {
+        return false;
+    }
+    let mut service = SERVICE.lock();
+    service.heaps.retain(|heap| !heap.is_empty());
+    let stranded = !service.is_running() && !service.heaps.is_empty() && service.start().is_err();
+    STRANDED.store(stranded, Relaxed);
+    stranded
+}
+
+/// Has a runtime [`retry`] until it succeeds. A runtime that is registered meanwhile is either in
+/// the list that `adopt` reads, or sees `STRANDED`: the list's lock orders the two.
+pub(super) fn retry_from(scheduler: &Scheduler) {
+    struct Retry;
+    impl Alarm for Retry {
+        fn ring(&self) {
+            if retry() {
+                schedule(next_try(), Trigger::Chore(Arc::new(Self))).detach();
+            }
+        }
+    }
+    fn next_try() -> Nanos {
+        Nanos::real_now().after(RETRY_PERIOD)
+    }
+    let (when, chore) = (next_try(), Trigger::Chore(Arc::new(Retry)));
+    scheduler.procs[0].timers.add(when, Entry::Alarm(chore));
+    scheduler.keep_watch_from(when);
+}
+
 /// Has the thread check whether it is still needed.
+#[inline(never)]
 pub(super) fn reconsider() {
     if SERVICE.lock().wakes_at > Nanos::real_now().after(LINGER) {
         CHANGED.notify_one();
@@ -88,7 +156,7 @@ fn serve() {
         service.heaps.retain(|heap| !heap.is_empty());
         let next = service.heaps.iter().map(|heap| heap.next()).min();
         if next.is_none() && lingered {
-            service.running = false;
+            service.running_in = None;
             return;
         }
         lingered = next.is_none();

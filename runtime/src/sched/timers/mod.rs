@@ -4,6 +4,7 @@ mod alarm;
 mod clock;
 mod fallback;
 pub(crate) mod heap;
+pub(crate) mod runtimes;
 
 pub use alarm::{Alarm, Scheduled, Trigger, schedule};
 pub(crate) use clock::virtual_now;

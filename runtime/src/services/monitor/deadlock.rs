@@ -5,30 +5,18 @@
 //! descriptor, and the kernel's count of threads must be made up of theirs and of plain threads
 //! that are parked in gopark.
 
-use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use crate::ground::clock::Nanos;
-use crate::ground::shim::Lock;
 use crate::ground::sys;
+use crate::sched::timers::runtimes;
+pub(super) use crate::sched::timers::runtimes::{register, unregister};
 use crate::sched::{self, Scheduler};
 use crate::services::inspect::Dump;
 use crate::services::runs::Runs;
 
 const FIRST_DELAY: Duration = Duration::from_millis(20);
 const LONGEST_DELAY: Duration = Duration::from_secs(3);
-
-static RUNTIMES: Lock<Vec<Weak<Scheduler>>> = Lock::new(Vec::new());
-
-/// For a runtime whose monitor thread exists.
-pub(super) fn register(scheduler: &Arc<Scheduler>) {
-    RUNTIMES.lock().push(Arc::downgrade(scheduler));
-}
-
-/// From now on its threads count as unknown ones.
-pub(super) fn unregister(scheduler: &Scheduler) {
-    RUNTIMES.lock().retain(|known| !known.ptr_eq(&scheduler.me));
-}
 
 #[derive(Default)]
 pub(super) struct Detector {
@@ -85,8 +73,7 @@ fn quiescence() -> Option<Quiescence> {
         parked_threads,
         activations: Vec::new(),
     };
-    let runtimes: Vec<Arc<Scheduler>> = RUNTIMES.lock().iter().filter_map(Weak::upgrade).collect();
-    for scheduler in runtimes {
+    for scheduler in runtimes::all() {
         let counts = scheduler.idle.counts();
         if counts.busy_procs + counts.detached > 0
             || scheduler.is_closing()
