@@ -1,5 +1,12 @@
 //! The methods and traits that several types share. Each type is a tuple struct over a `Descriptor`.
 
+/// Calls the user's code between two parks. Inlined, it could keep the address of a thread-local
+/// from one round of the loop to the next.
+#[inline(never)]
+pub(crate) fn call_apart<T>(f: impl FnOnce() -> T) -> T {
+    f()
+}
+
 /// Methods that call std's method of the same name, and never wait.
 macro_rules! forward {
     ($($(#[$doc:meta])* fn $name:ident($($arg:ident: $type:ty),*) -> $output:ty;)*) => {$(
@@ -263,6 +270,41 @@ macro_rules! listener_traits {
                     Err(error) if crate::is_closed(&error) => None,
                     result => Some(result.map(|(stream, _)| stream)),
                 }
+            }
+
+            // `for_each` is built on `fold`, through adapters such as `map` too. The rest are
+            // built on `try_fold`, which stable Rust cannot override, so each needs its own.
+            #[track_caller]
+            fn fold<B, F: FnMut(B, Self::Item) -> B>(self, mut total: B, mut f: F) -> B {
+                for item in self {
+                    total = crate::common::call_apart(|| f(total, item));
+                }
+                total
+            }
+
+            #[track_caller]
+            fn find_map<B, F: FnMut(Self::Item) -> Option<B>>(&mut self, mut f: F) -> Option<B> {
+                loop {
+                    let item = self.next()?;
+                    if let Some(found) = crate::common::call_apart(|| f(item)) {
+                        return Some(found);
+                    }
+                }
+            }
+
+            #[track_caller]
+            fn find<F: FnMut(&Self::Item) -> bool>(&mut self, mut f: F) -> Option<Self::Item> {
+                self.find_map(|item| f(&item).then_some(item))
+            }
+
+            #[track_caller]
+            fn any<F: FnMut(Self::Item) -> bool>(&mut self, mut f: F) -> bool {
+                self.find_map(|item| f(item).then_some(())).is_some()
+            }
+
+            #[track_caller]
+            fn all<F: FnMut(Self::Item) -> bool>(&mut self, mut f: F) -> bool {
+                !self.any(|item| !f(item))
             }
         }
 

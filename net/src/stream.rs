@@ -153,8 +153,14 @@ pub(super) fn write_fmt<S: Stream>(
 ) -> io::Result<()> {
     match text.as_str() {
         Some(text) => write_all(stream, text.as_bytes()),
-        None => write_all(stream, fmt::format(text).as_bytes()),
+        None => write_all(stream, format(text).as_bytes()),
     }
+}
+
+/// Never inlined, because the user's `Display` may use thread-locals.
+#[inline(never)]
+fn format(text: fmt::Arguments<'_>) -> String {
+    fmt::format(text)
 }
 
 macro_rules! stream_traits {

@@ -76,6 +76,7 @@ impl<V: View> Descriptor<V> {
     }
 
     /// Takes over a descriptor and puts it in non-blocking mode.
+    #[inline(never)]
     pub(crate) fn new(fd: OwnedFd) -> io::Result<Self> {
         ioctl_fionbio(&fd, true)?;
         Ok(Self::from_nonblocking(fd))
@@ -83,6 +84,7 @@ impl<V: View> Descriptor<V> {
 
     /// Gives the descriptor back, or a duplicate if it has other handles, in the mode that
     /// `set_nonblocking` chose.
+    #[inline(never)]
     pub(crate) fn into_inner(mut self) -> io::Result<V> {
         let fd = match Arc::get_mut(&mut self.inner) {
             Some(inner) => {
@@ -203,6 +205,7 @@ impl<V: View> Descriptor<V> {
     }
 
     /// As `close`, and returns once the descriptor is closed. Must not be called from an `op`.
+    #[inline(never)]
     pub(crate) fn close_and_wait(&self) -> io::Result<()> {
         self.close()?;
         let slot = &self.inner.waits.slot;

@@ -7,6 +7,9 @@
 //! | `waits` | Readiness, deadlines, the writers' turn, and who waits for them |
 //! | `queue` | A list of parked goroutines |
 //! | `waker` | How a plain thread waits |
+//!
+//! A function that makes a system call, or calls the user's code, is never inlined and does not
+//! park. That keeps the address of `errno` and of other thread-locals out of parked frames.
 
 mod descriptor;
 mod queue;

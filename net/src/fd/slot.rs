@@ -124,6 +124,7 @@ impl Slot {
     }
 
     #[cold]
+    #[inline(never)]
     fn release(&self, lent: bool) {
         let fd = self.owned.lock().take();
         match fd {

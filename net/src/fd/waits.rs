@@ -282,6 +282,7 @@ impl Waits {
     }
 
     #[cold]
+    #[inline(never)]
     fn wait_as_thread(&self, event: Event, expiry: Nanos) -> io::Result<()> {
         let visit = self.slot.visit()?;
         let waker = Arc::new(ThreadWaker::new());

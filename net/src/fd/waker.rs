@@ -25,6 +25,7 @@ impl ThreadWaker {
         Self(sys::event_counter())
     }
 
+    #[inline(never)]
     pub(super) fn wake(&self) {
         if let Some(counter) = &self.0 {
             // Fails only if the counter is full, and then the thread is woken already.

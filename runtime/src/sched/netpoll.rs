@@ -4,6 +4,8 @@
 //! at its own shard, and a P that is out of work at everyone's. The idle thread that keeps watch
 //! blocks on all the shards at once with `ppoll`, whose timeout, unlike mio's, is not rounded up
 //! to a millisecond.
+//!
+//! What a goroutine calls here is never inlined if it makes a system call, since that reads `errno`.
 
 use std::io::{self, PipeReader, PipeWriter, Read, Write};
 use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
@@ -54,6 +56,7 @@ pub struct Registration {
 }
 
 /// Has the calling goroutine's runtime watch `fd`, in both directions.
+#[inline(never)]
 pub fn register(fd: BorrowedFd<'_>, listener: Weak<dyn Listener>) -> io::Result<Registration> {
     machine::with(|machine| {
         let machine = machine.ok_or_else(|| io::Error::other("only goroutines use the poller"))?;
@@ -161,6 +164,7 @@ impl Shard {
         Ok(token)
     }
 
+    #[inline(never)]
     fn remove(&self, fd: RawFd, token: Token) {
         let mut table = self.table.lock();
         if let Some(registry) = &table.registry {
@@ -276,6 +280,7 @@ impl Poller {
     }
 
     /// Ends the current [`Watch::block`], or else the next.
+    #[inline(never)]
     pub(crate) fn wake(&self) {
         if let Some(writer) = &mut *self.wake_writer.lock() {
             // The reader is open, and empties the pipe long before it could fill.

@@ -1,5 +1,6 @@
 //! The shim of every ordinary build.
 
+use std::fmt;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::{Mutex, PoisonError, TryLockError};
 use std::time::{Duration, Instant};
@@ -20,8 +21,15 @@ pub type Guard<'a, T> = std::sync::MutexGuard<'a, T>;
 /// processor, as there can be more threads than cores.
 ///
 /// Never park, and never run a user's code, while holding one. It is not poisoned by a panic.
-#[derive(Debug, Default)]
+#[derive(Default)]
 pub struct Lock<T>(Mutex<T>);
+
+/// Leaves the value out, since a formatter must not run under the lock.
+impl<T> fmt::Debug for Lock<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Lock").finish_non_exhaustive()
+    }
+}
 
 impl<T> Lock<T> {
     /// An unlocked lock.
@@ -51,7 +59,10 @@ impl<T> Lock<T> {
     }
 
     /// Backing off lets the holder's core keep the cache line for a run of operations.
+    ///
+    /// Never inlined, because sleeping reads `errno`.
     #[cold]
+    #[inline(never)]
     fn lock_contended(&self) -> Guard<'_, T> {
         for round in 5..9 {
             for _ in 0..1 << round {
@@ -76,6 +87,7 @@ impl Condvar {
     }
 
     /// Sleeps the thread until it is notified or `timeout` has passed, or for no reason.
+    #[inline(never)]
     pub fn wait<'a, T>(&self, guard: Guard<'a, T>, timeout: Option<Duration>) -> Guard<'a, T> {
         match timeout {
             None => self.0.wait(guard).unwrap_or_else(PoisonError::into_inner),
@@ -100,6 +112,7 @@ pub(crate) fn elapsed(epoch: &Instant) -> Duration {
 
 /// The start of a thread's random numbers.
 #[cold]
+#[inline(never)]
 pub(crate) fn fresh_seed() -> u64 {
     RandomState::new().hash_one(())
 }

@@ -41,7 +41,7 @@ pub fn sleep(duration: Duration) {
         return sched::checkpoint();
     }
     if sched::caller() == Caller::Thread {
-        return std::thread::sleep(duration);
+        return sleep_thread(duration);
     }
     let when = nanotime().after(duration);
     let commit = move |wakeup| {
@@ -54,4 +54,10 @@ pub fn sleep(duration: Duration) {
     };
     // SAFETY: `commit` refers to nothing on this stack.
     unsafe { sched::park(WaitReason::Sleep, Location::caller(), commit) };
+}
+
+/// Never inlined, because it reads `errno`.
+#[inline(never)]
+fn sleep_thread(duration: Duration) {
+    std::thread::sleep(duration);
 }
