@@ -83,3 +83,11 @@ impl Pollable {
         self.0.close()
     }
 }
+
+#[cfg(gopark_loom)]
+impl Pollable {
+    /// Tells the descriptor of an edge, for a model that plays the poller.
+    pub fn report(&self, readiness: gopark_runtime::plumbing::poller::Readiness) {
+        self.0.listener().ready(readiness);
+    }
+}

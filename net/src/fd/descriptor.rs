@@ -218,6 +218,11 @@ impl<V: View> Descriptor<V> {
         Ok(())
     }
 
+    #[cfg(gopark_loom)]
+    pub(crate) fn listener(&self) -> &dyn gopark_runtime::plumbing::poller::Listener {
+        &*self.inner.waits
+    }
+
     /// Another handle.
     pub(crate) fn try_clone(&self) -> io::Result<Self> {
         self.inner.waits.slot.check_open()?;

@@ -19,7 +19,7 @@ use mio::{Events, Interest, Poll, Registry, Token};
 
 use super::{Scheduler, Wakeup, machine};
 use crate::ground::clock::Nanos;
-use crate::ground::shim::{AtomicUsize, Guard, Lock, Ordering::*};
+use crate::ground::shim::{AtomicUsize, Guard, IS_MODEL, Lock, Ordering::*};
 use crate::ground::sys;
 
 /// With more Ps than this they share shards, to bound the descriptors that a runtime takes.
@@ -61,6 +61,16 @@ pub fn register(fd: BorrowedFd<'_>, listener: Weak<dyn Listener>) -> io::Result<
     machine::with(|machine| {
         let machine = machine.ok_or_else(|| io::Error::other("only goroutines use the poller"))?;
         let (scheduler, poller) = (&machine.scheduler, &machine.scheduler.poller);
+        let registration = |shard, token| Registration {
+            runtime: Arc::downgrade(scheduler),
+            shard,
+            token,
+            fd: fd.as_raw_fd(),
+        };
+        // A model has no shards, and calls the listener itself.
+        if IS_MODEL {
+            return Ok(registration(0, Token(0)));
+        }
         if poller.shards.is_empty() {
             return Err(io::Error::other("there is no real I/O under synctest"));
         }
@@ -69,12 +79,7 @@ pub fn register(fd: BorrowedFd<'_>, listener: Weak<dyn Listener>) -> io::Result<
         if poller.registered.fetch_add(1, SeqCst) == 0 {
             scheduler.keep_watch_from(Nanos::ZERO);
         }
-        Ok(Registration {
-            runtime: Arc::downgrade(scheduler),
-            shard,
-            token,
-            fd: fd.as_raw_fd(),
-        })
+        Ok(registration(shard, token))
     })
 }
 
@@ -110,7 +115,7 @@ impl Registration {
 
 impl Drop for Registration {
     fn drop(&mut self) {
-        if let Some(scheduler) = self.runtime.upgrade() {
+        if let Some(scheduler) = self.runtime.upgrade().filter(|_| !IS_MODEL) {
             scheduler.poller.shards[self.shard].remove(self.fd, self.token);
             scheduler.poller.registered.fetch_sub(1, Relaxed);
         }
