@@ -3,7 +3,7 @@
 /// Calls the user's code between two parks. Inlined, it could keep the address of a thread-local
 /// from one round of the loop to the next.
 #[inline(never)]
-pub(crate) fn call_apart<T>(f: impl FnOnce() -> T) -> T {
+pub(crate) fn out_of_line<T>(f: impl FnOnce() -> T) -> T {
     f()
 }
 
@@ -277,7 +277,7 @@ macro_rules! listener_traits {
             #[track_caller]
             fn fold<B, F: FnMut(B, Self::Item) -> B>(self, mut total: B, mut f: F) -> B {
                 for item in self {
-                    total = crate::common::call_apart(|| f(total, item));
+                    total = crate::common::out_of_line(|| f(total, item));
                 }
                 total
             }
@@ -286,7 +286,7 @@ macro_rules! listener_traits {
             fn find_map<B, F: FnMut(Self::Item) -> Option<B>>(&mut self, mut f: F) -> Option<B> {
                 loop {
                     let item = self.next()?;
-                    if let Some(found) = crate::common::call_apart(|| f(item)) {
+                    if let Some(found) = crate::common::out_of_line(|| f(item)) {
                         return Some(found);
                     }
                 }
@@ -298,8 +298,14 @@ macro_rules! listener_traits {
             }
 
             #[track_caller]
-            fn any<F: FnMut(Self::Item) -> bool>(&mut self, mut f: F) -> bool {
-                self.find_map(|item| f(item).then_some(())).is_some()
+            fn position<F: FnMut(Self::Item) -> bool>(&mut self, mut f: F) -> Option<usize> {
+                let mut indices = 0..;
+                self.find_map(|item| indices.next().filter(|_| f(item)))
+            }
+
+            #[track_caller]
+            fn any<F: FnMut(Self::Item) -> bool>(&mut self, f: F) -> bool {
+                self.position(f).is_some()
             }
 
             #[track_caller]

@@ -171,7 +171,7 @@ fn the_loops_over_incoming_stop_where_an_iterators_do() {
     everywhere(|| {
         let listener = listener();
         let address = listener.local_addr().unwrap();
-        let clients = [(); 7].map(|()| std::net::TcpStream::connect(address).unwrap());
+        let clients = [(); 9].map(|()| std::net::TcpStream::connect(address).unwrap());
         let is = |index: usize, stream: &std::io::Result<gopark::net::TcpStream>| {
             stream.as_ref().unwrap().peer_addr().unwrap() == clients[index].local_addr().unwrap()
         };
@@ -179,14 +179,15 @@ fn the_loops_over_incoming_stop_where_an_iterators_do() {
         assert!(is(1, &incoming.find(|stream| is(1, stream)).unwrap()));
         assert!(incoming.any(|stream| is(2, &stream)));
         assert!(!incoming.all(|stream| is(3, &stream)));
-        let rest = incoming.fold(5, |index, stream| {
+        assert_eq!(incoming.position(|stream| is(6, &stream)), Some(1));
+        let rest = incoming.fold(7, |index, stream| {
             assert!(is(index, &stream));
-            if index == 6 {
+            if index == 8 {
                 listener.close().unwrap();
             }
             index + 1
         });
-        assert_eq!(rest, 7);
+        assert_eq!(rest, 9);
         assert!(listener.incoming().all(|_| false));
     });
 }
