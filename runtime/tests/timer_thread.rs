@@ -87,3 +87,12 @@ fn running_out_of_threads_is_made_up_for_by_a_later_runtime() {
         has_got.recv_timeout(PATIENCE).unwrap();
     });
 }
+
+#[test]
+fn running_out_of_threads_is_made_up_for_by_a_plain_thread_that_waits() {
+    isolated(|| {
+        let tick = without_threads(|| time::after(PATIENCE / 100));
+        FAILURES.store(3, SeqCst);
+        tick.recv().unwrap();
+    });
+}

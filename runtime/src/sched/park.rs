@@ -77,7 +77,7 @@ fn park_thread(commit: impl FnOnce(Wakeup)) {
             .cast(),
     ));
     while !parked.woken.load(Acquire) {
-        thread::park();
+        super::timers::park_thread();
     }
 }
 

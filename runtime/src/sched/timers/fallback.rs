@@ -2,7 +2,7 @@
 //! outlived theirs. It exists only while there are such timers.
 //!
 //! If it cannot be started, its timers are *stranded*. Whoever finds that tries again for a moment.
-//! After that, every runtime tries at intervals.
+//! After that, every runtime tries at intervals, and so does each plain thread that parks.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock};
@@ -12,7 +12,7 @@ use std::{io, process, thread};
 use super::heap::{Entry, Key, TimerHeap};
 use super::{Alarm, Trigger, runtimes, schedule};
 use crate::ground::clock::Nanos;
-use crate::ground::shim::{Condvar, Lock};
+use crate::ground::shim::{self, Condvar, Lock};
 use crate::sched::Scheduler;
 
 /// How long the thread waits for another timer, so that a loop of timeouts reuses it.
@@ -108,6 +108,15 @@ pub(super) fn retry() -> bool {
     let stranded = !service.is_running() && !service.heaps.is_empty() && service.start().is_err();
     STRANDED.store(stranded, Relaxed);
     stranded
+}
+
+/// `thread::park`, for a thread that may be the only one left to [`retry`].
+pub(crate) fn park_thread() {
+    if retry() {
+        shim::thread::park_timeout(RETRY_PERIOD);
+    } else {
+        shim::thread::park();
+    }
 }
 
 /// Has a runtime [`retry`] until it succeeds. A runtime that is registered meanwhile is either in

@@ -9,4 +9,4 @@ pub(crate) mod runtimes;
 pub use alarm::{Alarm, Scheduled, Trigger, schedule};
 pub(crate) use clock::virtual_now;
 pub use clock::{ClockId, nanotime};
-pub(crate) use fallback::adopt;
+pub(crate) use fallback::{adopt, park_thread};

@@ -93,6 +93,11 @@ pub fn park() {
     }
 }
 
+/// Returns early, as it may.
+pub fn park_timeout(_timeout: Duration) {
+    yield_now();
+}
+
 /// Lets another thread run.
 pub fn yield_now() {
     step(loom::thread::yield_now);
