@@ -10,7 +10,7 @@ pub use crate::sched::{
     switch_point, uninterrupted,
 };
 pub use crate::services::chan::select::{Case, Mode, select};
-pub use crate::services::chan::{RecvHook, hooked_receiver};
+pub use crate::services::chan::{RecvHook, has_receivers, hooked_receiver};
 pub use crate::services::local::local_key;
 pub use crate::services::os_thread::{ThreadPin, on_thread_stack};
 pub use crate::services::spawn::{Cancellation, Defer, Spawner, report_panic};

@@ -4,14 +4,18 @@
 use std::thread;
 use std::time::Duration;
 
+use gopark::context::Context;
+use gopark::sync::Semaphore;
+use gopark::time::{Ticker, Timer};
 use gopark::{Chan, go, goroutine, lock_os_thread, select, time};
-use gopark_testkit::{isolated, panic_message, runtime};
+use gopark_testkit::{isolated, panic_message, runtime, wait_parked};
 
 use crate::support::{assert_mentions, park_for_ever};
 
 const DEADLOCK: &str = "all goroutines are asleep - deadlock!";
 /// Long enough for the detector to look more than once.
 const A_WHILE: Duration = Duration::from_millis(200);
+const HOUR: Duration = Duration::from_secs(3600);
 
 #[test]
 fn the_report_gives_each_goroutines_reason_and_call_site() {
@@ -110,5 +114,110 @@ fn there_is_none_while_another_runtime_could_wake_one() {
         is_woken_by(move |channel| {
             drop(handle.spawn(move || (time::sleep(A_WHILE), channel.send(1))))
         });
+    });
+}
+
+/// Timers of every kind, more than are asked at once. Some have been waited on, but none still is.
+fn unawaited_timers() -> impl Send {
+    let (timer, ticker) = (Timer::new(HOUR), Ticker::new(HOUR));
+    let (ctx, _) = Context::background().with_timeout(HOUR);
+    let (child, _) = ctx.with_cancel();
+    select! {
+        recv(timer.chan()) => unreachable!(),
+        recv(ticker.chan()) => unreachable!(),
+        recv(child.done()) => unreachable!(),
+        recv(time::after(A_WHILE / 100)) => {}
+    }
+    assert!(child.after_func(|| ()).stop());
+    let many = Vec::from_iter((0..200).map(|_| time::after(HOUR)));
+    (timer, ticker, child, many)
+}
+
+#[test]
+fn timers_that_nobody_waits_on_hide_nothing() {
+    isolated(|| {
+        let _of_a_plain_thread = unawaited_timers();
+        let other = runtime(1);
+        let _of_another_runtime = other.run(unawaited_timers);
+        for procs in [1, 2, 8] {
+            let stuck = || (unawaited_timers(), park_for_ever());
+            assert_mentions(&panic_message(|| runtime(procs).run(stuck)), &[DEADLOCK]);
+        }
+    });
+}
+
+#[test]
+fn timers_that_only_a_dropped_runtime_waited_on_hide_nothing() {
+    isolated(|| {
+        let (ctx, _) = Context::background().with_timeout(HOUR);
+        runtime(2).run(move || {
+            go!(|| time::after(HOUR).recv());
+            go!([ctx] move || select! { recv(ctx.done()) => {} recv(time::after(HOUR)) => {} });
+            go!([ctx] move || Semaphore::new(0).acquire(&ctx, 1));
+            ctx.after_func(|| ());
+            wait_parked(3);
+        });
+        let report = panic_message(|| runtime(1).run(park_for_ever));
+        assert_mentions(&report, &[DEADLOCK]);
+    });
+}
+
+#[test]
+fn it_is_found_after_a_plain_thread_has_stopped_the_last_timer() {
+    isolated(|| {
+        let report = panic_message(|| {
+            runtime(1).run(|| {
+                let timer = time::after_func(HOUR, || ());
+                thread::spawn(move || (thread::sleep(A_WHILE / 2), timer.stop()));
+                park_for_ever();
+            })
+        });
+        assert_mentions(&report, &[DEADLOCK]);
+    });
+}
+
+/// Long enough for the detector to look once.
+const BRIEFLY: Duration = Duration::from_millis(50);
+
+fn grandchild_of_a_timeout() -> Context {
+    let (ctx, _) = Context::background().with_timeout(BRIEFLY);
+    ctx.with_cancel().0.with_timeout(HOUR).0
+}
+
+#[test]
+fn there_is_none_while_anyone_waits_on_a_timer_or_a_context() {
+    let waits: [fn(); 5] = [
+        || _ = Ticker::new(BRIEFLY).chan().recv(),
+        || select! { recv(Chan::<u8>::new(0)) => {} recv(time::after(BRIEFLY)) => {} },
+        || _ = grandchild_of_a_timeout().done().recv(),
+        || _ = Semaphore::new(0).acquire(&grandchild_of_a_timeout(), 1),
+        || {
+            let _due_sooner = Vec::from_iter((0..200).map(|_| time::after(BRIEFLY)));
+            time::after(BRIEFLY).recv();
+        },
+    ];
+    isolated(|| {
+        let other = runtime(1);
+        for wait in waits {
+            let waiter = move |channel: Chan<u8>| move || (wait(), channel.send(1));
+            let handle = other.handle();
+            is_woken_by(move |channel| drop(gopark::spawn(waiter(channel))));
+            is_woken_by(move |channel| drop(handle.spawn(waiter(channel))));
+            is_woken_by(move |channel| drop(thread::spawn(waiter(channel))));
+        }
+    });
+}
+
+#[test]
+fn there_is_none_while_a_function_is_set_to_run() {
+    let setters: [fn(Chan<u8>); 2] = [
+        |channel| drop(time::after_func(BRIEFLY, move || channel.send(1))),
+        |channel| drop(grandchild_of_a_timeout().after_func(move || channel.send(1))),
+    ];
+    isolated(|| {
+        for set in setters {
+            is_woken_by(set);
+            is_woken_by(move |channel| drop(thread::spawn(move || set(channel))));
+        }
     });
 }

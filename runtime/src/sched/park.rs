@@ -144,6 +144,13 @@ impl Wakeup {
         }
     }
 
+    /// Whether the waiter is a goroutine of a runtime that has been dropped. It claims nothing.
+    pub(crate) fn has_lost_runtime(&self) -> bool {
+        // SAFETY: the token keeps the record alive, and the copy only reads an atomic.
+        self.record()
+            .is_some_and(|raw| unsafe { Runnable::from_raw(raw) }.runtime().is_closing())
+    }
+
     #[cold]
     fn wake_thread(self) {
         let parked = self.0.as_ptr().map_addr(|address| address & !Self::THREAD);

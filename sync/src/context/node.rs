@@ -17,7 +17,9 @@ use std::{iter, mem};
 use gopark_runtime::Chan;
 use gopark_runtime::plumbing::shim::Ordering::{Acquire, Relaxed, Release};
 use gopark_runtime::plumbing::shim::{AtomicU8, AtomicUsize, Guard, Lock};
-use gopark_runtime::plumbing::{Alarm, Nanos, Scheduled, Trigger, schedule, uninterrupted};
+use gopark_runtime::plumbing::{
+    Alarm, Nanos, Scheduled, Spawner, Trigger, has_receivers, schedule, uninterrupted,
+};
 use slab::Slab;
 
 use super::deadline::{Deadline, Expiry};
@@ -46,7 +48,8 @@ pub(super) struct HookKey(usize);
 
 enum Dependent {
     Child(Weak<Node>),
-    Hook(Arc<dyn Hook>),
+    /// With the runtime on which it would wake or start a goroutine.
+    Hook(Arc<dyn Hook>, Spawner),
 }
 
 /// Whether a new child had to wait for its parent's lock.
@@ -221,7 +224,8 @@ impl Node {
         if self.err_before_wait().is_none()
             && let Some(mut state) = self.lock_if_live()
         {
-            return Some(HookKey(state.dependents.insert(Dependent::Hook(hook))));
+            let dependent = Dependent::Hook(hook, Spawner::current());
+            return Some(HookKey(state.dependents.insert(dependent)));
         }
         if self.error().is_some() {
             hook.fire();
@@ -305,7 +309,7 @@ impl Node {
         for (_, dependent) in &state.dependents {
             match dependent {
                 Dependent::Child(child) => pending.extend(child.upgrade()),
-                Dependent::Hook(hook) => hooks.push(Arc::clone(hook)),
+                Dependent::Hook(hook, _) => hooks.push(Arc::clone(hook)),
             }
         }
         drop(state);
@@ -319,6 +323,22 @@ impl Node {
             hook.fire();
         }
         has_dependents
+    }
+
+    /// Whether cancelling this node alone would wake or start anything. If it says no, it has added
+    /// the children to `pending`.
+    fn is_awaited_alone(&self, pending: &mut Vec<Arc<Self>>) -> bool {
+        if self.done.get().is_some_and(has_receivers) {
+            return true;
+        }
+        let mut runtimes = Vec::new();
+        for (_, dependent) in &self.state.lock().dependents {
+            match dependent {
+                Dependent::Child(child) => pending.extend(child.upgrade()),
+                Dependent::Hook(_, runtime) => runtimes.push(runtime.clone()),
+            }
+        }
+        !runtimes.iter().all(Spawner::is_closed)
     }
 
     pub(super) fn add_canceller(&self) {
@@ -366,6 +386,16 @@ impl Node {
 impl Alarm for Node {
     fn ring(&self) {
         self.cancel(Error::DeadlineExceeded, self.deadline_cause.as_ref());
+    }
+
+    /// A descendant that has a timer of its own is asked for that.
+    fn is_awaited(&self) -> bool {
+        let mut pending = Vec::new();
+        let mut awaited = self.is_awaited_alone(&mut pending);
+        while !awaited && let Some(node) = pending.pop() {
+            awaited = !node.has_timer && node.is_awaited_alone(&mut pending);
+        }
+        awaited
     }
 }
 

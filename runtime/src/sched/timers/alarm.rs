@@ -13,6 +13,12 @@ pub trait Alarm: Send + Sync {
     /// Runs on a scheduler's or the fallback thread, with no lock held. It should not block, and
     /// may be called just after its [`Scheduled`] was dropped.
     fn ring(&self);
+
+    /// Whether ringing would wake or start anything. If not, it hides no deadlock. Runs on a
+    /// monitor's thread, with no lock held, and need be right only while no other thread runs.
+    fn is_awaited(&self) -> bool {
+        true
+    }
 }
 
 /// An alarm, and how it is kept.
@@ -26,6 +32,15 @@ pub enum Trigger {
 }
 
 impl Trigger {
+    /// The alarm, unless it is a chore.
+    pub(super) fn unless_chore(&self) -> Option<Weak<dyn Alarm>> {
+        match self {
+            Self::Heard(alarm) => Some(Weak::clone(alarm)),
+            Self::Owned(alarm) => Some(Arc::downgrade(alarm)),
+            Self::Chore(_) => None,
+        }
+    }
+
     pub(super) fn ring(self) {
         let alarm = match self {
             Self::Heard(alarm) => alarm.upgrade(),

@@ -26,12 +26,16 @@ struct Service {
     /// The process in which the thread runs, if it does. The child of a `fork` has none.
     running_in: Option<u32>,
     wakes_at: Nanos,
+    is_firing: bool,
+    batches_fired: u64,
 }
 
 static SERVICE: Lock<Service> = Lock::new(Service {
     heaps: Vec::new(),
     running_in: None,
     wakes_at: Nanos::NEVER,
+    is_firing: false,
+    batches_fired: 0,
 });
 static CHANGED: Condvar = Condvar::new();
 /// Written under the lock, and only a hint without it.
@@ -146,6 +150,17 @@ pub(super) fn reconsider() {
     }
 }
 
+/// For the deadlock detector, unless the thread is firing timers: whether it exists, and a stamp
+/// that changes when it has fired some.
+pub(crate) fn at_rest() -> Option<(bool, u64)> {
+    let service = SERVICE.lock();
+    (!service.is_firing).then(|| (service.is_running(), service.batches_fired))
+}
+
+pub(crate) fn heaps() -> Vec<Arc<TimerHeap>> {
+    SERVICE.lock().heaps.clone()
+}
+
 fn serve() {
     let mut due = Vec::new();
     let mut service = SERVICE.lock();
@@ -157,9 +172,12 @@ fn serve() {
             .iter()
             .for_each(|heap| heap.take_due(now, &mut due));
         if !due.is_empty() {
+            service.is_firing = true;
             drop(service);
             due.drain(..).for_each(Entry::fire);
             (service, lingered) = (SERVICE.lock(), false);
+            service.is_firing = false;
+            service.batches_fired += 1;
             continue;
         }
         service.heaps.retain(|heap| !heap.is_empty());

@@ -1,8 +1,10 @@
 //! The timers of one P, in the order that they are due.
 
 use std::collections::BTreeMap;
+use std::ops::Bound::{self, Excluded, Unbounded};
+use std::sync::{Arc, Weak};
 
-use super::Trigger;
+use super::{Alarm, Trigger};
 use crate::ground::clock::Nanos;
 use crate::ground::shim::Ordering::Relaxed;
 use crate::ground::shim::{AtomicU64, Lock};
@@ -28,6 +30,10 @@ impl Entry {
             Self::Sleeper(wakeup) => wakeup.wake_unless_abandoned(),
             Self::Alarm(trigger) => trigger.ring(),
         }
+    }
+
+    fn is_sleeper(&self) -> bool {
+        matches!(self, Self::Sleeper(_))
     }
 
     fn is_chore(&self) -> bool {
@@ -59,6 +65,8 @@ pub(crate) struct TimerHeap {
 struct Timers {
     queue: BTreeMap<Key, Entry>,
     sequence: u64,
+    /// How many of the entries are sleepers, for as long as the runtime lasts.
+    sleepers: usize,
     /// It belongs to no runtime, or no longer, so the fallback thread runs it.
     orphaned: bool,
 }
@@ -88,6 +96,7 @@ impl TimerHeap {
             when,
             sequence: timers.sequence,
         };
+        timers.sleepers += usize::from(entry.is_sleeper());
         timers.queue.insert(key, entry);
         let earliest = when < self.next();
         if earliest {
@@ -118,7 +127,11 @@ impl TimerHeap {
         let mut room = Self::BATCH;
         let next = loop {
             match timers.queue.first_entry() {
-                Some(first) if first.key().when <= now && room > 0 => due.push(first.remove()),
+                Some(first) if first.key().when <= now && room > 0 => {
+                    let entry = first.remove();
+                    timers.sleepers -= usize::from(entry.is_sleeper());
+                    due.push(entry);
+                }
                 Some(first) => break first.key().when,
                 None => break Nanos::NEVER,
             }
@@ -131,8 +144,29 @@ impl TimerHeap {
         self.timers.lock().queue.is_empty()
     }
 
-    /// Whether there is a timer that could wake somebody. One that is never due counts too, as
-    /// sleeping for ever is no deadlock.
+    /// One that is never due counts too, as sleeping for ever is no deadlock.
+    pub(crate) fn has_sleepers(&self) -> bool {
+        self.timers.lock().sleepers > 0
+    }
+
+    /// Adds the alarms in the next batch after `cursor`, which it moves on, to `alarms`. Returns
+    /// whether there was such a batch.
+    fn next_alarms(
+        &self,
+        cursor: &mut Bound<Key>,
+        alarms: &mut Vec<(Key, Weak<dyn Alarm>)>,
+    ) -> bool {
+        let (timers, start) = (self.timers.lock(), *cursor);
+        for (&key, entry) in timers.queue.range((start, Unbounded)).take(Self::BATCH) {
+            *cursor = Excluded(key);
+            if let Entry::Alarm(trigger) = entry {
+                alarms.extend(trigger.unless_chore().map(|alarm| (key, alarm)));
+            }
+        }
+        *cursor != start
+    }
+
+    /// Whether there is a timer other than a chore, awaited or not.
     pub(crate) fn could_wake(&self) -> bool {
         !self.timers.lock().queue.values().all(Entry::is_chore)
     }
@@ -158,4 +192,22 @@ impl TimerHeap {
             .into_values()
             .collect()
     }
+}
+
+/// Whether any alarm in these heaps [is awaited](Alarm::is_awaited).
+///
+/// The early ones of all heaps are asked first. So a program that a ticker wakes often does not
+/// pay each time for all its distant deadlines.
+pub(crate) fn any_awaited(heaps: &[Arc<TimerHeap>]) -> bool {
+    let mut cursors = Vec::from_iter(heaps.iter().map(|heap| (heap, Unbounded)));
+    let mut alarms = Vec::new();
+    while !cursors.is_empty() {
+        cursors.retain_mut(|(heap, cursor)| heap.next_alarms(cursor, &mut alarms));
+        alarms.sort_unstable_by_key(|&(key, _)| key);
+        let mut alive = alarms.drain(..).filter_map(|(_, alarm)| alarm.upgrade());
+        if alive.any(|alarm| alarm.is_awaited()) {
+            return true;
+        }
+    }
+    false
 }

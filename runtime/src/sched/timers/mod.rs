@@ -2,7 +2,7 @@
 
 mod alarm;
 mod clock;
-mod fallback;
+pub(crate) mod fallback;
 pub(crate) mod heap;
 pub(crate) mod runtimes;
 

@@ -10,7 +10,7 @@ use crate::sched::Wakeup;
 
 /// One parked operation. A select has one of these, and a [`Node`] for each case.
 pub(super) struct Wait {
-    /// Filled before any channel's lock is released, and taken by whoever wins.
+    /// Filled before any channel's lock is released, and then only read.
     pub(super) wakeup: Cell<Option<Wakeup>>,
     /// `None` if there is one node, whose channel's lock is enough to pick one waker.
     winner: Option<AtomicPtr<Node>>,
@@ -46,7 +46,9 @@ impl Wait {
                 .compare_exchange(ptr::null_mut(), node.as_ptr(), Relaxed, Relaxed)
                 .ok()?;
         }
-        self.wakeup.take()
+        // SAFETY: only the winner gets here, so the token is used once. It stays in place for
+        // `has_live_waiter`, which may be reading it under another channel's lock.
+        unsafe { self.wakeup.as_ptr().read() }
     }
 }
 
@@ -123,6 +125,17 @@ impl WaitQueue {
             }
         }
         Some(wait)
+    }
+
+    /// Whether anyone waits here, other than goroutines whose runtime is gone.
+    pub(super) fn has_live_waiter(&self) -> bool {
+        // SAFETY: a queued node's owner cannot leave without this channel's lock, so it and its
+        // nodes are alive. Its token was stored before that lock was released.
+        unsafe {
+            std::iter::successors(self.head, |node| node.as_ref().next.get())
+                .filter_map(|node| (*node.as_ref().wait.get()?.as_ref().wakeup.as_ptr()).as_ref())
+                .any(|wakeup| !wakeup.has_lost_runtime())
+        }
     }
 
     /// The first waiter that can still take part. Selects that another channel has won and

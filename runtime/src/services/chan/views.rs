@@ -27,6 +27,12 @@ pub fn hooked_receiver<T>(chan: &Chan<T>, hook: Arc<dyn RecvHook>) -> Receiver<T
     }
 }
 
+/// Whether a value or a `close` would wake anyone. It is no switch point.
+pub fn has_receivers<T>(chan: &Chan<T>) -> bool {
+    let mut queues = chan.0.core.queues.lock();
+    queues.of(super::channel::Direction::Recv).has_live_waiter()
+}
+
 /// A channel that can only be sent on and closed: Go's `chan<- T`.
 pub struct Sender<T>(pub(super) Chan<T>);
 

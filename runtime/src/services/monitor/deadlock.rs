@@ -1,16 +1,20 @@
 //! Reporting a deadlock, and never a false one.
 //!
 //! Any thread of the process may yet send on a channel, so it is not enough that this runtime has
-//! nothing to do. Every runtime must be at rest, with no timer and no goroutine waiting for a
-//! descriptor, and the kernel's count of threads must be made up of theirs and of plain threads
-//! that are parked in gopark.
+//! nothing to do. Every runtime must be at rest, with no goroutine asleep or waiting for a
+//! descriptor. The kernel's count of threads must be made up of theirs, of plain threads that are
+//! parked in gopark, and of the fallback timer thread. And no timer of any of them may be awaited.
+//!
+//! This runs whenever a runtime goes idle, so all but the last step read only counts.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use crate::ground::clock::Nanos;
+use crate::ground::panic::contain_panic;
 use crate::ground::sys;
-use crate::sched::timers::runtimes;
 pub(super) use crate::sched::timers::runtimes::{register, unregister};
+use crate::sched::timers::{fallback, heap, runtimes};
 use crate::sched::{self, Scheduler};
 use crate::services::inspect::Dump;
 use crate::services::runs::Runs;
@@ -28,8 +32,8 @@ pub(super) struct Detector {
 impl Detector {
     /// For when every P is idle. Returns when it wants the next round.
     ///
-    /// Nothing tells us when an unknown thread ends, so while only such threads could wake the
-    /// runtime, we ask again at growing intervals.
+    /// Nothing tells us when an unknown thread ends, or a timer is stopped or loses its waiter. So
+    /// while only those could wake the runtime, we ask again at growing intervals.
     pub(super) fn round(&mut self, scheduler: &Scheduler, now: Nanos, activations: u64) -> Nanos {
         if !Runs::of(scheduler).any() {
             return Nanos::NEVER;
@@ -54,8 +58,13 @@ impl Detector {
     }
 }
 
+/// Whether a goroutine of this runtime is in a wait that cannot end without the runtime stirring.
 fn awaits_events(scheduler: &Scheduler) -> bool {
-    scheduler.poller.has_waiters() || scheduler.procs.iter().any(|slot| slot.timers.could_wake())
+    scheduler.poller.has_waiters()
+        || scheduler
+            .procs
+            .iter()
+            .any(|slot| slot.timers.has_sleepers())
 }
 
 /// The threads that are known to be asleep, with stamps that change if any of them stirs.
@@ -63,14 +72,17 @@ fn awaits_events(scheduler: &Scheduler) -> bool {
 struct Quiescence {
     threads: usize,
     parked_threads: u64,
+    fallback: u64,
     activations: Vec<(u64, u64)>,
 }
 
 fn quiescence() -> Option<Quiescence> {
     let (threads, parked_threads) = sched::parked_threads();
+    let (has_fallback_thread, fallback) = fallback::at_rest()?;
     let mut quiet = Quiescence {
-        threads,
+        threads: threads + usize::from(has_fallback_thread),
         parked_threads,
+        fallback,
         activations: Vec::new(),
     };
     for scheduler in runtimes::all() {
@@ -90,9 +102,22 @@ fn quiescence() -> Option<Quiescence> {
     Some(quiet)
 }
 
-/// Equal stamps on both sides of the count mean that no known thread ran while it was taken.
+fn any_timer_is_awaited() -> bool {
+    let mut heaps = fallback::heaps();
+    for scheduler in runtimes::all() {
+        heaps.extend(scheduler.procs.iter().map(|slot| Arc::clone(&slot.timers)));
+    }
+    // If a thread stirs meanwhile, we may be left to drop an alarm, and a user's values with it.
+    let mut awaited = true;
+    contain_panic(|| awaited = heap::any_awaited(&heaps));
+    awaited
+}
+
+/// Equal stamps on both sides mean that no known thread ran while we looked.
 fn is_deadlocked() -> bool {
     quiescence().is_some_and(|before| {
-        sys::thread_count() == Some(before.threads) && quiescence() == Some(before)
+        sys::thread_count() == Some(before.threads)
+            && !any_timer_is_awaited()
+            && quiescence() == Some(before)
     })
 }

@@ -393,6 +393,12 @@ impl Spawner {
         Self(machine::with(|machine| Some(machine?.scheduler.me.clone())))
     }
 
+    /// Whether it is for a runtime that has shut down.
+    pub fn is_closed(&self) -> bool {
+        let runtime = self.0.as_ref().map(Weak::upgrade);
+        runtime.is_some_and(|runtime| runtime.is_none_or(|runtime| runtime.is_closing()))
+    }
+
     /// Runs `f` in a detached goroutine, or drops it if the runtime has shut down. With no
     /// runtime it gets a new thread. It is no switch point, and does not panic even if dropping
     /// `f` does: its callers have others to tell.

@@ -111,4 +111,9 @@ impl Alarm for CallAlarm {
         drop(state);
         spawner.spawn(self.site, move || function());
     }
+
+    fn is_awaited(&self) -> bool {
+        let spawner = self.state.lock().spawner.clone();
+        !spawner.is_closed()
+    }
 }

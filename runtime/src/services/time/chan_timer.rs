@@ -20,7 +20,7 @@ use crate::ground::clock::Nanos;
 use crate::ground::shim::Lock;
 use crate::sched::timers::{Alarm, ClockId, Scheduled, Trigger};
 use crate::sched::{nanotime, uninterrupted};
-use crate::services::chan::{Chan, Receiver, RecvHook, hooked_receiver};
+use crate::services::chan::{Chan, Receiver, RecvHook, has_receivers, hooked_receiver};
 
 /// When a timer ticks, counted from the moment it is set.
 #[derive(Clone, Copy)]
@@ -140,6 +140,10 @@ impl ChanTimer {
 impl Alarm for ChanTimer {
     fn ring(&self) {
         self.send_if_due(&mut self.state.lock());
+    }
+
+    fn is_awaited(&self) -> bool {
+        has_receivers(&self.ticks)
     }
 }
 
