@@ -6,13 +6,13 @@ pub use gopark_trace::{Site, WaitReason};
 pub use crate::ground::clock::Nanos;
 pub use crate::sched::goroutine::on_abandon;
 pub use crate::sched::last_calls::Call;
-pub use crate::sched::timers::{Alarm, Scheduled, Trigger, schedule};
+pub use crate::sched::timers::{Alarm, ClockId, Scheduled, Trigger, schedule};
 pub use crate::sched::{
     Caller, Wakeup, any_requested, caller, can_spin, checkpoint, checkpoint_at, count_locks,
     nanotime, out_of_line, park, proc_index, proc_key, random, switch_point, uninterrupted,
 };
 pub use crate::services::chan::select::{Case, Mode, select};
-pub use crate::services::chan::{RecvHook, hooked_receiver};
+pub use crate::services::chan::{RecvHook, has_receivers, hooked_receiver};
 pub use crate::services::local::local_key;
 pub use crate::services::os_thread::{ThreadPin, on_thread_stack};
 pub use crate::services::runs::PendingPanic;
@@ -32,7 +32,7 @@ pub mod model {
 
 /// Readiness of descriptors.
 pub mod poller {
-    pub use crate::sched::netpoll::{Listener, Readiness, Registration, register};
+    pub use crate::sched::netpoll::{Listener, Readiness, Registration, park, register};
 }
 
 /// Events of the crates that build on this one.

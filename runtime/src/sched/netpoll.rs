@@ -4,6 +4,8 @@
 //! at its own shard, and a P that is out of work at everyone's. The idle thread that keeps watch
 //! blocks on all the shards at once with `ppoll`, whose timeout, unlike mio's, is not rounded up
 //! to a millisecond.
+//!
+//! What a goroutine calls here is never inlined if it makes a system call, since that reads `errno`.
 
 use std::io::{self, PipeReader, PipeWriter, Read, Write};
 use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
@@ -11,13 +13,13 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
-use gopark_trace::ProcId;
+use gopark_trace::{ProcId, Site, WaitReason};
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Registry, Token};
 
-use super::{Scheduler, machine};
+use super::{Scheduler, Wakeup, machine};
 use crate::ground::clock::Nanos;
-use crate::ground::shim::{AtomicUsize, Guard, Lock, Ordering::*};
+use crate::ground::shim::{AtomicUsize, Guard, IS_MODEL, Lock, Ordering::*};
 use crate::ground::sys;
 
 /// With more Ps than this they share shards, to bound the descriptors that a runtime takes.
@@ -54,10 +56,21 @@ pub struct Registration {
 }
 
 /// Has the calling goroutine's runtime watch `fd`, in both directions.
+#[inline(never)]
 pub fn register(fd: BorrowedFd<'_>, listener: Weak<dyn Listener>) -> io::Result<Registration> {
     machine::with(|machine| {
         let machine = machine.ok_or_else(|| io::Error::other("only goroutines use the poller"))?;
         let (scheduler, poller) = (&machine.scheduler, &machine.scheduler.poller);
+        let registration = |shard, token| Registration {
+            runtime: Arc::downgrade(scheduler),
+            shard,
+            token,
+            fd: fd.as_raw_fd(),
+        };
+        // A model has no shards, and calls the listener itself.
+        if IS_MODEL {
+            return Ok(registration(0, Token(0)));
+        }
         if poller.shards.is_empty() {
             return Err(io::Error::other("there is no real I/O under synctest"));
         }
@@ -66,13 +79,21 @@ pub fn register(fd: BorrowedFd<'_>, listener: Weak<dyn Listener>) -> io::Result<
         if poller.registered.fetch_add(1, SeqCst) == 0 {
             scheduler.keep_watch_from(Nanos::ZERO);
         }
-        Ok(Registration {
-            runtime: Arc::downgrade(scheduler),
-            shard,
-            token,
-            fd: fd.as_raw_fd(),
-        })
+        Ok(registration(shard, token))
     })
+}
+
+/// [`park`](super::park) for a goroutine that waits for a descriptor, which is no deadlock.
+///
+/// # Safety
+/// As for `park`.
+#[inline(always)]
+pub unsafe fn park(site: Site, commit: impl FnOnce(Wakeup)) {
+    // The count is read while every P is idle, so the lock of the idle list orders it.
+    machine::if_worker(|machine| _ = machine.scheduler.poller.waiters.fetch_add(1, Relaxed));
+    // SAFETY: by the caller's promise.
+    unsafe { super::park(WaitReason::Io, site, commit) };
+    machine::if_worker(|machine| _ = machine.scheduler.poller.waiters.fetch_sub(1, Relaxed));
 }
 
 impl Registration {
@@ -94,7 +115,7 @@ impl Registration {
 
 impl Drop for Registration {
     fn drop(&mut self) {
-        if let Some(scheduler) = self.runtime.upgrade() {
+        if let Some(scheduler) = self.runtime.upgrade().filter(|_| !IS_MODEL) {
             scheduler.poller.shards[self.shard].remove(self.fd, self.token);
             scheduler.poller.registered.fetch_sub(1, Relaxed);
         }
@@ -148,6 +169,7 @@ impl Shard {
         Ok(token)
     }
 
+    #[inline(never)]
     fn remove(&self, fd: RawFd, token: Token) {
         let mut table = self.table.lock();
         if let Some(registry) = &table.registry {
@@ -188,6 +210,8 @@ pub(crate) struct Poller {
     shards: Box<[CachePadded<Shard>]>,
     registered: AtomicUsize,
     next_shard: AtomicUsize,
+    /// The goroutines in [`park`].
+    waiters: CachePadded<AtomicUsize>,
     /// Held by the one thread that may block on the wake pipe.
     wake_reader: Lock<Option<PipeReader>>,
     wake_writer: Lock<Option<PipeWriter>>,
@@ -209,6 +233,11 @@ impl Poller {
     #[inline]
     pub(crate) fn is_active(&self) -> bool {
         self.registered.load(Relaxed) > 0
+    }
+
+    /// Whether a goroutine waits for a descriptor.
+    pub(crate) fn has_waiters(&self) -> bool {
+        self.waiters.load(Relaxed) > 0
     }
 
     fn shard_of(&self, proc: ProcId) -> &Shard {
@@ -256,6 +285,7 @@ impl Poller {
     }
 
     /// Ends the current [`Watch::block`], or else the next.
+    #[inline(never)]
     pub(crate) fn wake(&self) {
         if let Some(writer) = &mut *self.wake_writer.lock() {
             // The reader is open, and empties the pipe long before it could fill.

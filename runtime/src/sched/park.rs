@@ -84,7 +84,7 @@ fn park_thread(commit: impl FnOnce(Wakeup)) {
             .cast(),
     ));
     while !parked.woken.load(Acquire) {
-        thread::park();
+        super::timers::park_thread();
     }
 }
 
@@ -158,6 +158,13 @@ impl Wakeup {
         if shares_proc == Some(true) && !std::thread::panicking() {
             yield_with(YieldCause::Handoff, site);
         }
+    }
+
+    /// Whether the waiter is a goroutine of a runtime that has been dropped. It claims nothing.
+    pub(crate) fn has_lost_runtime(&self) -> bool {
+        // SAFETY: the token keeps the record alive, and the copy only reads an atomic.
+        self.record()
+            .is_some_and(|raw| unsafe { Runnable::from_raw(raw) }.runtime().is_closing())
     }
 
     #[cold]

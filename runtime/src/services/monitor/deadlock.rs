@@ -1,37 +1,26 @@
 //! Reporting a deadlock, and never a false one.
 //!
 //! Any thread of the process may yet send on a channel, so it is not enough that this runtime has
-//! nothing to do. Every runtime must be at rest, with no timer and no goroutine waiting for a
-//! descriptor, and the kernel's count of threads must be made up of theirs and of plain threads
-//! that are parked in gopark.
+//! nothing to do. Every runtime must be at rest, with no goroutine asleep or waiting for a
+//! descriptor. The kernel's count of threads must be made up of theirs, of plain threads that are
+//! parked in gopark, and of the fallback timer thread. And no timer of any of them may be awaited.
+//!
+//! This runs whenever a runtime goes idle, so all but the last step read only counts.
 
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
-use gopark_trace::WaitReason;
-
 use crate::ground::clock::Nanos;
-use crate::ground::shim::Lock;
+use crate::ground::panic::contain_panic;
 use crate::ground::sys;
-use crate::sched::goroutine::{Status, arena};
+pub(super) use crate::sched::timers::runtimes::{register, unregister};
+use crate::sched::timers::{fallback, heap, runtimes};
 use crate::sched::{self, Scheduler};
 use crate::services::inspect::Dump;
 use crate::services::runs::Runs;
 
 const FIRST_DELAY: Duration = Duration::from_millis(20);
 const LONGEST_DELAY: Duration = Duration::from_secs(3);
-
-static RUNTIMES: Lock<Vec<Weak<Scheduler>>> = Lock::new(Vec::new());
-
-/// For a runtime whose monitor thread exists.
-pub(super) fn register(scheduler: &Arc<Scheduler>) {
-    RUNTIMES.lock().push(Arc::downgrade(scheduler));
-}
-
-/// From now on its threads count as unknown ones.
-pub(super) fn unregister(scheduler: &Scheduler) {
-    RUNTIMES.lock().retain(|known| !known.ptr_eq(&scheduler.me));
-}
 
 #[derive(Default)]
 pub(super) struct Detector {
@@ -43,8 +32,8 @@ pub(super) struct Detector {
 impl Detector {
     /// For when every P is idle. Returns when it wants the next round.
     ///
-    /// Nothing tells us when an unknown thread ends, so while only such threads could wake the
-    /// runtime, we ask again at growing intervals.
+    /// Nothing tells us when an unknown thread ends, or a timer is stopped or loses its waiter. So
+    /// while only those could wake the runtime, we ask again at growing intervals.
     pub(super) fn round(&mut self, scheduler: &Scheduler, now: Nanos, activations: u64) -> Nanos {
         if !Runs::of(scheduler).any() {
             return Nanos::NEVER;
@@ -69,14 +58,13 @@ impl Detector {
     }
 }
 
+/// Whether a goroutine of this runtime is in a wait that cannot end without the runtime stirring.
 fn awaits_events(scheduler: &Scheduler) -> bool {
-    let mut awaits = scheduler.procs.iter().any(|slot| slot.timers.could_wake());
-    if !awaits && scheduler.poller.is_active() {
-        arena::for_each(scheduler, |goroutine| {
-            awaits |= goroutine.status() == Status::Waiting(WaitReason::Io);
-        });
-    }
-    awaits
+    scheduler.poller.has_waiters()
+        || scheduler
+            .procs
+            .iter()
+            .any(|slot| slot.timers.has_sleepers())
 }
 
 /// The threads that are known to be asleep, with stamps that change if any of them stirs.
@@ -84,18 +72,20 @@ fn awaits_events(scheduler: &Scheduler) -> bool {
 struct Quiescence {
     threads: usize,
     parked_threads: u64,
+    fallback: u64,
     activations: Vec<(u64, u64)>,
 }
 
 fn quiescence() -> Option<Quiescence> {
     let (threads, parked_threads) = sched::parked_threads();
+    let (has_fallback_thread, fallback) = fallback::at_rest()?;
     let mut quiet = Quiescence {
-        threads,
+        threads: threads + usize::from(has_fallback_thread),
         parked_threads,
+        fallback,
         activations: Vec::new(),
     };
-    let runtimes: Vec<Arc<Scheduler>> = RUNTIMES.lock().iter().filter_map(Weak::upgrade).collect();
-    for scheduler in runtimes {
+    for scheduler in runtimes::all() {
         let counts = scheduler.idle.counts();
         if counts.busy_procs + counts.detached > 0
             || scheduler.is_closing()
@@ -112,9 +102,22 @@ fn quiescence() -> Option<Quiescence> {
     Some(quiet)
 }
 
-/// Equal stamps on both sides of the count mean that no known thread ran while it was taken.
+fn any_timer_is_awaited() -> bool {
+    let mut heaps = fallback::heaps();
+    for scheduler in runtimes::all() {
+        heaps.extend(scheduler.procs.iter().map(|slot| Arc::clone(&slot.timers)));
+    }
+    // If a thread stirs meanwhile, we may be left to drop an alarm, and a user's values with it.
+    let mut awaited = true;
+    contain_panic(|| awaited = heap::any_awaited(&heaps));
+    awaited
+}
+
+/// Equal stamps on both sides mean that no known thread ran while we looked.
 fn is_deadlocked() -> bool {
     quiescence().is_some_and(|before| {
-        sys::thread_count() == Some(before.threads) && quiescence() == Some(before)
+        sys::thread_count() == Some(before.threads)
+            && !any_timer_is_awaited()
+            && quiescence() == Some(before)
     })
 }
