@@ -16,6 +16,7 @@ use gopark_testkit::{
 use tracing::field::Field;
 use tracing::subscriber::{set_global_default, with_default};
 use tracing::{Event, Subscriber};
+use tracing_subscriber::filter::dynamic_filter_fn;
 use tracing_subscriber::layer::{Context, SubscriberExt};
 use tracing_subscriber::{EnvFilter, Layer, registry};
 
@@ -197,6 +198,76 @@ fn a_filter_picks_single_kinds_and_what_nobody_wants_starts_no_thread() {
             assert_eq!(thread_count(), 3, "the caller, the monitor and the worker");
         });
         assert!(others.values("message").is_empty());
+    });
+}
+
+#[test]
+fn a_filter_on_spans_leaves_events_above_its_level_off() {
+    isolated(|| {
+        Log::global("info,[request]=debug");
+        build(Runtime::builder().procs(1).max_threads(1)).run(|| {
+            ping_pong(5);
+            assert_eq!(thread_count(), 3, "the caller, the monitor and the worker");
+        });
+    });
+}
+
+/// Counts how often it is asked about events, and leaves the answer to the layers under it.
+struct Asked(&'static AtomicUsize);
+
+impl<S: Subscriber> Layer<S> for Asked {
+    fn enabled(&self, _: &tracing::Metadata<'_>, _: Context<'_, S>) -> bool {
+        self.0.fetch_add(1, Relaxed);
+        true
+    }
+}
+
+#[test]
+fn events_that_a_filter_keeps_refusing_are_seldom_offered() {
+    static ASKED: AtomicUsize = AtomicUsize::new(0);
+    isolated(|| {
+        let subscriber = listener("info,[request{id=7}]=debug", |_| ());
+        set_global_default(subscriber.with(Asked(&ASKED))).unwrap();
+        runtime(1).run(|| {
+            // The delivery thread ends only when no event has come for a while.
+            wait_until(|| {
+                ping_pong(100);
+                ASKED.load(Relaxed) > 0 && thread_count() == 2 + Handle::current().stats().threads
+            });
+        });
+    });
+}
+
+#[test]
+fn a_filter_that_stops_refusing_hears_events_again() {
+    static IS_ON: AtomicBool = AtomicBool::new(false);
+    isolated(|| {
+        let log = Log::default();
+        let switch = dynamic_filter_fn(|_, _| IS_ON.load(Relaxed));
+        let subscriber = log.listener("gopark::goroutine::yield=trace").with(switch);
+        set_global_default(subscriber).unwrap();
+        let runtime = runtime(1);
+        let refuse = || {
+            IS_ON.store(false, Relaxed);
+            runtime.run(|| (0..1000).for_each(|_| yield_now()));
+            IS_ON.store(true, Relaxed);
+        };
+
+        // Not through `run`, which takes a fresh look at the subscriber.
+        let yield_once = || runtime.handle().spawn(yield_now).join().unwrap();
+        let heard = || log.with("reason", "voluntary").len();
+
+        // At once if it says that it has changed, as a reload does.
+        refuse();
+        tracing::callsite::rebuild_interest_cache();
+        yield_once();
+        wait_until(|| heard() == 1);
+
+        refuse();
+        wait_until(|| {
+            yield_once();
+            heard() > 1
+        });
     });
 }
 

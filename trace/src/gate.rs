@@ -4,8 +4,8 @@
 //! entered with it. So a call site of ours, which never emits, is how we hear of one.
 
 use std::sync::Once;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use tracing::level_filters::LevelFilter;
 use tracing::{Level, Metadata, dispatcher};
@@ -29,6 +29,14 @@ pub fn has_subscriber() -> bool {
     is_watched() && dispatcher::has_been_set()
 }
 
+/// How often `tracing` has asked the subscribers about every call site, as it does when one is made
+/// or reloads its filter.
+#[inline]
+pub(crate) fn rebuilds() -> u64 {
+    // Pairs with `set_interest`: whoever sees a rebuild also sees the filter that caused it.
+    SENTINEL.interests_set.load(SeqCst)
+}
+
 pub(crate) fn open() {
     OPEN.store(true, SeqCst);
 }
@@ -46,16 +54,16 @@ pub(crate) fn open_for_subscribers() {
 
 struct Sentinel {
     /// Registering it sets its interest once, even with no subscriber.
-    registered: AtomicBool,
+    interests_set: AtomicU64,
 }
 
 static SENTINEL: Sentinel = Sentinel {
-    registered: AtomicBool::new(false),
+    interests_set: AtomicU64::new(0),
 };
 
 impl Callsite for Sentinel {
     fn set_interest(&self, _: Interest) {
-        if self.registered.swap(true, SeqCst) {
+        if self.interests_set.fetch_add(1, SeqCst) > 0 {
             open();
         }
     }

@@ -17,6 +17,7 @@ mod subscriber;
 mod tracer;
 mod wait_reason;
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use event::{Event, EventKind, ProcId, Queue, Serial, Site, Stall, SyncEvent, YieldCause};
@@ -27,6 +28,14 @@ pub use source::{Clock, Settings, Source};
 pub use subscriber::{Subscription, Subscriptions};
 pub use tracer::Tracer;
 pub use wait_reason::{WAIT_REASONS, WaitReason};
+
+/// Runs a subscriber's code where a panic has nowhere to go. The panic hook still reports it.
+fn contain_panic(f: impl FnOnce()) {
+    if let Err(payload) = catch_unwind(AssertUnwindSafe(f)) {
+        // A payload's destructor may panic in its turn.
+        std::mem::forget(catch_unwind(AssertUnwindSafe(|| drop(payload))));
+    }
+}
 
 /// No panic leaves what our mutexes guard half changed.
 #[inline]

@@ -8,6 +8,10 @@ use crate::GoroutineInfo;
 pub trait Source {
     /// Its time in nanoseconds, from any start.
     fn now(&self) -> u64;
+    /// The same, cheaper to read and up to a few milliseconds behind.
+    fn coarse_now(&self) -> u64 {
+        self.now()
+    }
     /// Whether it is too late to start a recording.
     fn has_shut_down(&self) -> bool;
     /// The goroutines that exist, in any order.

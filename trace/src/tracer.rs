@@ -10,8 +10,6 @@ use crate::{Event, Settings, Source, Subscriptions, TraceSummary, gate};
 
 /// Takes one runtime's events to whoever listens.
 pub struct Tracer {
-    /// When the runtime was built.
-    started: u64,
     sessions: Sessions,
     publisher: Publisher,
     warned_of_thread_limit: AtomicBool,
@@ -24,9 +22,8 @@ impl Tracer {
     /// If the path in `settings` cannot be written.
     pub fn new(settings: Settings, runtime: u64, now: u64) -> io::Result<Self> {
         let tracer = Self {
-            started: now,
             sessions: Sessions::new(settings, now)?,
-            publisher: Publisher::new(runtime),
+            publisher: Publisher::new(runtime, now),
             warned_of_thread_limit: AtomicBool::new(false),
         };
         tracer.adopt_subscriber();
@@ -65,8 +62,7 @@ impl Tracer {
     ) {
         self.sessions.record(source, event, name);
         if subscriber::may_listen() {
-            let uptime = || source.now().saturating_sub(self.started);
-            self.publisher.offer(event, name, ends_lock_wait, &uptime);
+            self.publisher.offer(source, event, name, ends_lock_wait);
         }
     }
 
@@ -109,11 +105,13 @@ impl Tracer {
     /// Brings the file and the subscriber up to date, and lets go of both.
     ///
     /// # Errors
-    /// If the file cannot be written.
+    /// If the file cannot be written, or some events never reached the subscriber.
     pub fn close(&self, source: &impl Source) -> io::Result<()> {
         let written = self.sessions.close(source);
-        self.publisher.close();
-        written
+        match (written, self.publisher.close()) {
+            (Err(first), Err(second)) => Err(io::Error::other(format!("{first}. Also, {second}"))),
+            (written, delivered) => written.and(delivered),
+        }
     }
 }
 

@@ -21,6 +21,9 @@ use super::machine::{self, Machine};
 use super::worker::Next;
 
 /// Sees one thread's switches, once the process has a `tracing` subscriber.
+///
+/// It calls the subscriber, which may wake goroutines or block, so the P must not be borrowed
+/// around any of these.
 pub(crate) trait Observer: Any {
     fn before_resume(&self, machine: &Machine, goroutine: &Goroutine);
 
@@ -115,6 +118,11 @@ impl Source for Scheduler {
     #[inline]
     fn now(&self) -> u64 {
         Scheduler::now(self).to_bits()
+    }
+
+    #[inline]
+    fn coarse_now(&self) -> u64 {
+        Scheduler::coarse_now(self).to_bits()
     }
 
     fn has_shut_down(&self) -> bool {

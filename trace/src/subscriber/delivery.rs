@@ -2,10 +2,12 @@
 //!
 //! The scheduler cannot call a subscriber itself. That may want a lock which the goroutine being
 //! parked holds, or room in a channel whose reader needs this very P.
+//!
+//! A runtime has one such thread at most. While it cannot be started, the events wait.
 
 use std::cell::Cell;
+use std::io::{self, Write};
 use std::mem;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
@@ -13,12 +15,16 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use super::Subscriptions;
-use super::publish::Message;
+use super::backoff::{Backoff, Epoch};
+use super::publish::{Message, Target};
+use crate::{Event, contain_panic};
 
 /// How many events may wait.
 const CAPACITY: usize = 1 << 17;
 /// The thread ends after this long with nothing to do. While it exists, no deadlock is certain.
 const LINGER: Duration = Duration::from_millis(40);
+/// After the thread has failed to start, events do not try again for this long.
+const RETRY: Duration = Duration::from_millis(10);
 /// A flush gives up on a subscriber that takes this long over one event,
 const PATIENCE: Duration = Duration::from_secs(2);
 /// or this long over all of them.
@@ -29,6 +35,7 @@ thread_local! {
 }
 
 /// Whether this is the delivery thread of some runtime.
+#[inline(never)]
 pub(super) fn is_delivering() -> bool {
     IS_DELIVERY_THREAD.get()
 }
@@ -40,6 +47,7 @@ pub(super) struct DeliveryQueue {
     has_delivered: Condvar,
     /// Rises with each event delivered, so that a flush can tell a slow subscriber from a stuck one.
     progress: AtomicU64,
+    backoffs: [Backoff; Target::ALL.len()],
 }
 
 #[derive(Default)]
@@ -52,6 +60,8 @@ struct State {
     /// The progress at which a flush last gave up.
     stuck_at: Option<u64>,
     thread: Option<JoinHandle<()>>,
+    /// When the thread last failed to start.
+    failed_at: Option<Instant>,
     activity: Activity,
     is_closed: bool,
 }
@@ -72,7 +82,13 @@ impl DeliveryQueue {
             has_work: Condvar::new(),
             has_delivered: Condvar::new(),
             progress: AtomicU64::new(0),
+            backoffs: Default::default(),
         })
+    }
+
+    #[inline]
+    pub fn backoff(&self, target: Target) -> &Backoff {
+        &self.backoffs[target as usize]
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -91,21 +107,26 @@ impl DeliveryQueue {
         } else {
             state.dropped += 1;
         }
-        match mem::replace(&mut state.activity, Activity::Working) {
+        match state.activity {
             Activity::Working => {}
-            Activity::Waiting => self.has_work.notify_one(),
-            Activity::Absent => {
-                let delivery = Arc::clone(self);
-                match thread::Builder::new()
-                    .name("gopark-events".into())
-                    .spawn(move || delivery.work())
-                {
-                    Ok(thread) => state.thread = Some(thread),
-                    // The next event tries again.
-                    Err(_) => state.activity = Activity::Absent,
-                }
+            Activity::Waiting => {
+                state.activity = Activity::Working;
+                self.has_work.notify_one();
             }
+            Activity::Absent if state.failed_at.is_some_and(|at| at.elapsed() < RETRY) => {}
+            // A flush reports it: the caller may hold an internal lock.
+            Activity::Absent => _ = self.start_thread(&mut state),
         }
+    }
+
+    fn start_thread(self: &Arc<Self>, state: &mut State) -> io::Result<()> {
+        let delivery = Arc::clone(self);
+        let builder = thread::Builder::new().name("gopark-events".into());
+        let started = builder.spawn(move || delivery.work());
+        state.failed_at = started.is_err().then(Instant::now);
+        state.thread = Some(started?);
+        state.activity = Activity::Working;
+        Ok(())
     }
 
     fn work(&self) {
@@ -132,7 +153,8 @@ impl DeliveryQueue {
     }
 
     fn deliver(&self, batch: Vec<Message>, dropped: u64) {
-        let _default = self.subscriptions.current().make_default();
+        let subscription = self.subscriptions.current();
+        let _default = subscription.make_default();
         // With no subscriber, `tracing` could cache for all threads that nobody wants these events.
         if super::default_subscriber().is_none() {
             return;
@@ -142,14 +164,31 @@ impl DeliveryQueue {
             .into_iter()
             .chain((dropped > 0).then_some(Message::Dropped { count: dropped }))
         {
-            let _ = catch_unwind(AssertUnwindSafe(|| message.publish()));
+            let epoch = Epoch::current(subscription.generation);
+            let note = |event: &Event, was_taken| {
+                let backoff = self.backoff(Target::of(event.kind));
+                backoff.note(epoch, event.time, was_taken);
+            };
+            contain_panic(|| message.publish(note));
             self.progress.fetch_add(1, Relaxed);
         }
     }
 
     /// Waits, within limits, for the events posted so far. Returns whether they were delivered.
-    pub fn flush(&self) -> bool {
+    pub fn flush(self: &Arc<Self>) -> bool {
         let mut state = self.state();
+        if state.activity == Activity::Absent
+            && !state.queue.is_empty()
+            && let Err(error) = self.start_thread(&mut state)
+        {
+            drop(state);
+            // With no stderr there is nobody to tell.
+            let _ = writeln!(
+                io::stderr(),
+                "gopark: cannot start a thread to deliver scheduler events to the subscriber: {error}"
+            );
+            return false;
+        }
         let (target, start) = (state.posted, Instant::now());
         while state.settled < target {
             let progress = self.progress.load(Relaxed);
@@ -168,16 +207,29 @@ impl DeliveryQueue {
     }
 
     /// Delivers what is left and ends the thread. One that is stuck in the subscriber is left there.
-    pub fn close(&self) {
-        self.state().is_closed = true;
+    ///
+    /// # Errors
+    /// If some events were not delivered.
+    pub fn close(self: &Arc<Self>) -> io::Result<()> {
+        if mem::replace(&mut self.state().is_closed, true) {
+            return Ok(());
+        }
         self.has_work.notify_one();
         let is_done = self.flush();
         let mut state = self.state();
         state.queue = Vec::new();
+        let missing = state.posted - state.settled;
         let thread = state.thread.take().filter(|_| is_done);
         drop(state);
         if let Some(thread) = thread {
             let _ = thread.join();
+        }
+        match missing {
+            0 => Ok(()),
+            _ => Err(io::Error::other(format!(
+                "up to {missing} scheduler events had not reached the subscriber when the runtime \
+                 shut down"
+            ))),
         }
     }
 }

@@ -1,13 +1,17 @@
 //! Scheduler events for `tracing` subscribers.
 //!
 //! [`Publisher::offer`] picks out the events that are wanted and are no [`echo`]. The [`delivery`]
-//! queue takes them to a thread of its own, where they are [`publish`]ed.
+//! queue takes them to a thread of its own, where they are [`publish`]ed. Those that the subscriber
+//! refuses there lead to a [`backoff`].
 
+mod backoff;
+mod bystander;
 mod delivery;
 mod echo;
 mod publish;
 
 use std::cell::RefCell;
+use std::io;
 use std::sync::atomic::Ordering::*;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
@@ -17,11 +21,12 @@ use tracing::level_filters::{LevelFilter, STATIC_MAX_LEVEL};
 use tracing::subscriber::NoSubscriber;
 use tracing::{Dispatch, Level};
 
+use self::backoff::Epoch;
 use self::delivery::DeliveryQueue;
 use self::echo::{Echoes, HeldBack};
-use self::publish::{Item, Message};
+use self::publish::{Item, Message, Target};
 use crate::event::thread_name;
-use crate::{Event, lock};
+use crate::{Event, Source, contain_panic, lock};
 
 /// Whether any subscriber in the process takes events of the levels that ours have.
 #[inline(always)]
@@ -49,6 +54,13 @@ impl Subscription {
     }
 }
 
+/// The last holder of a subscriber may be a worker or the monitor.
+impl Drop for Subscription {
+    fn drop(&mut self) {
+        contain_panic(|| drop(self.dispatch.take()));
+    }
+}
+
 /// Which subscriber a runtime's threads use.
 #[derive(Debug, Default)]
 pub struct Subscriptions {
@@ -71,6 +83,7 @@ impl Subscriptions {
     /// Takes over the calling thread's default subscriber, if it has one.
     pub fn adopt(&self) {
         if let Some(dispatch) = default_subscriber() {
+            bystander::register();
             publish::register_callsites();
             self.replace(Some(dispatch));
         }
@@ -113,6 +126,8 @@ thread_local! {
 /// One runtime's events on their way to its subscriber.
 pub(crate) struct Publisher {
     runtime: u64,
+    /// When the runtime was built.
+    started: u64,
     pub subscriptions: Arc<Subscriptions>,
     delivery: Arc<DeliveryQueue>,
     /// Whether delivering has ever given a goroutine work. Until then, echoes need no following.
@@ -121,10 +136,11 @@ pub(crate) struct Publisher {
 }
 
 impl Publisher {
-    pub fn new(runtime: u64) -> Self {
+    pub fn new(runtime: u64, started: u64) -> Self {
         let subscriptions = Arc::<Subscriptions>::default();
         Self {
             runtime,
+            started,
             delivery: DeliveryQueue::new(Arc::clone(&subscriptions)),
             subscriptions,
             has_echoed: AtomicBool::new(false),
@@ -132,20 +148,32 @@ impl Publisher {
         }
     }
 
-    /// Queues an event if the subscriber may want it. It runs none of the subscriber's code.
+    /// Whether the subscriber may want events of this target just now.
+    #[inline]
+    fn is_wanted(&self, source: &impl Source, target: Target) -> bool {
+        if !target.is_level_on() {
+            return false;
+        }
+        let uptime = || source.coarse_now().saturating_sub(self.started);
+        match self.subscriptions.generation() {
+            // A subscriber that a goroutine has just installed is adopted at the next switch.
+            0 => default_subscriber().is_some(),
+            generation => {
+                let backoff = self.delivery.backoff(target);
+                !target.is_never_wanted() && !backoff.is_paused(Epoch::current(generation), uptime)
+            }
+        }
+    }
+
+    /// Queues an event if the subscriber may want it. It calls none of the subscriber's hooks.
     pub fn offer(
         &self,
+        source: &impl Source,
         mut event: Event,
         name: Option<&str>,
         ends_lock_wait: bool,
-        uptime: &dyn Fn() -> u64,
     ) {
-        let is_adopted = self.subscriptions.generation() != 0;
-        // A subscriber that a goroutine has just installed is adopted at the next switch.
-        if !is_adopted && default_subscriber().is_none() {
-            return;
-        }
-        let is_wanted = |kind| !is_adopted || publish::is_wanted(kind);
+        let is_wanted = |kind| self.is_wanted(source, Target::of(kind));
         let is_delivering = delivery::is_delivering();
         if is_delivering && !ends_lock_wait {
             // Published to the thread that runs the woken goroutine by the queue between them.
@@ -156,7 +184,7 @@ impl Publisher {
             return;
         }
 
-        event.time = uptime();
+        event.time = source.now().saturating_sub(self.started);
         let is_echo =
             has_echoed && lock(&self.echoes).follow(&event, is_delivering, ends_lock_wait);
         let post = |item: Item| {
@@ -195,10 +223,11 @@ impl Publisher {
     }
 
     /// Delivers what is left, and lets go of the subscriber: a runtime may be leaked.
-    pub fn close(&self) {
-        self.delivery.close();
+    pub fn close(&self) -> io::Result<()> {
+        let delivered = self.delivery.close();
         if self.subscriptions.generation() != 0 {
             self.subscriptions.replace(None);
         }
+        delivered
     }
 }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use tracing::Level;
+use tracing::level_filters::LevelFilter;
 use tracing_core::callsite::DefaultCallsite;
 
 use crate::{Event, EventKind, Serial, Site, SyncEvent};
@@ -83,36 +84,58 @@ impl Details {
 /// Gives each kind of event two callsites with the same metadata: the one of `event!`, and a twin
 /// whose cached interest the scheduler can read without running any of the subscriber's code.
 macro_rules! events {
-    ($($callsite:ident: $kind:pat => $level:ident $target:literal,)*) => {
-        $(static $callsite: DefaultCallsite = {
-            static METADATA: tracing::Metadata<'static> = tracing_core::metadata! {
-                name: $target,
-                target: $target,
-                level: Level::$level,
-                fields: &[
-                    "message", "goroutine", "name", "by", "reason", "site", "queue", "panicked", "victim",
-                    "count", "address", "order", "proc", "thread", "runtime", "time_ns",
-                ],
-                callsite: &$callsite,
-                kind: tracing::metadata::Kind::EVENT,
-            };
-            DefaultCallsite::new(&METADATA)
-        };)*
-
-        /// Asks the subscribers which events they want. Later ones are asked when they are made.
-        pub(super) fn register_callsites() {
-            $($callsite.interest();)*
+    ($($variant:ident: $kind:pat => $level:ident $target:literal,)*) => {
+        /// The kinds of event that a filter can tell apart.
+        #[derive(Clone, Copy)]
+        pub(super) enum Target {
+            $($variant,)*
         }
 
-        /// Whether some subscriber may want this. [`register_callsites`] must have returned.
-        #[inline]
-        pub(super) fn is_wanted(kind: EventKind) -> bool {
-            match kind {
-                $($kind => !$callsite.interest().is_never(),)*
+        impl Target {
+            pub const ALL: &[Self] = &[$(Self::$variant,)*];
+
+            #[inline]
+            pub fn of(kind: EventKind) -> Self {
+                match kind {
+                    $($kind => Self::$variant,)*
+                }
+            }
+
+            /// Whether any subscriber in the process takes events of its level.
+            #[inline]
+            pub fn is_level_on(self) -> bool {
+                let level = match self {
+                    $(Self::$variant => Level::$level,)*
+                };
+                level <= tracing::level_filters::STATIC_MAX_LEVEL && level <= LevelFilter::current()
+            }
+
+            #[inline]
+            fn twin(self) -> &'static DefaultCallsite {
+                match self {
+                    $(Self::$variant => {
+                        static TWIN: DefaultCallsite = DefaultCallsite::new(&METADATA);
+                        static METADATA: tracing::Metadata<'static> = tracing_core::metadata! {
+                            name: $target,
+                            target: $target,
+                            level: Level::$level,
+                            fields: &[
+                                "message", "goroutine", "name", "by", "reason", "site", "queue",
+                                "panicked", "victim", "count", "address", "order", "proc", "thread",
+                                "runtime", "time_ns",
+                            ],
+                            callsite: &TWIN,
+                            kind: tracing::metadata::Kind::EVENT,
+                        };
+                        &TWIN
+                    })*
+                }
             }
         }
 
-        fn publish(item: &Item) {
+        /// Hands an event to the thread's default subscriber, and returns whether it was enabled.
+        fn publish(item: &Item) -> bool {
+            let mut was_enabled = false;
             let (event, details) = (&item.event, Details::of(&item.event));
             match event.kind {
                 $($kind => tracing::event!(
@@ -134,29 +157,48 @@ macro_rules! events {
                     proc = event.proc.map(|proc| proc.index()),
                     thread = &*item.thread,
                     runtime = item.runtime,
-                    time_ns = event.time,
+                    time_ns = {
+                        was_enabled = true;
+                        event.time
+                    },
                     "{}",
                     event.kind.name(),
                 ),)*
             }
+            was_enabled
         }
     };
 }
 
 events! {
-    SPAWN: EventKind::Spawn { .. } => TRACE "gopark::goroutine::spawn",
-    RUN: EventKind::Run { .. } => TRACE "gopark::goroutine::run",
-    PARK: EventKind::Park { .. } => TRACE "gopark::goroutine::park",
-    READY: EventKind::Ready { .. } => TRACE "gopark::goroutine::ready",
-    YIELD: EventKind::Yield { .. } => TRACE "gopark::goroutine::yield",
-    EXIT: EventKind::Exit { .. } => TRACE "gopark::goroutine::exit",
-    STEAL: EventKind::Steal { .. } => TRACE "gopark::sched::steal",
-    RELIEVE: EventKind::Relieve { .. } => DEBUG "gopark::sched::relieve",
-    THREAD: EventKind::ThreadSleep | EventKind::ThreadWake => TRACE "gopark::sched::thread",
-    SEMA: EventKind::Sync(SyncEvent::SemaQueue { .. } | SyncEvent::SemaHandoff { .. })
+    Spawn: EventKind::Spawn { .. } => TRACE "gopark::goroutine::spawn",
+    Run: EventKind::Run { .. } => TRACE "gopark::goroutine::run",
+    Park: EventKind::Park { .. } => TRACE "gopark::goroutine::park",
+    Ready: EventKind::Ready { .. } => TRACE "gopark::goroutine::ready",
+    Yield: EventKind::Yield { .. } => TRACE "gopark::goroutine::yield",
+    Exit: EventKind::Exit { .. } => TRACE "gopark::goroutine::exit",
+    Steal: EventKind::Steal { .. } => TRACE "gopark::sched::steal",
+    Relieve: EventKind::Relieve { .. } => DEBUG "gopark::sched::relieve",
+    Thread: EventKind::ThreadSleep | EventKind::ThreadWake => TRACE "gopark::sched::thread",
+    Sema: EventKind::Sync(SyncEvent::SemaQueue { .. } | SyncEvent::SemaHandoff { .. })
         => TRACE "gopark::sync::sema",
-    STARVATION: EventKind::Sync(SyncEvent::StarvationEnter { .. } | SyncEvent::StarvationExit { .. })
+    Starvation: EventKind::Sync(SyncEvent::StarvationEnter { .. } | SyncEvent::StarvationExit { .. })
         => DEBUG "gopark::sync::starvation",
+}
+
+impl Target {
+    /// Whether no subscriber will ever want it. [`register_callsites`] must have returned.
+    #[inline]
+    pub fn is_never_wanted(self) -> bool {
+        self.twin().interest().is_never()
+    }
+}
+
+/// Asks the subscribers which events they want. Later ones are asked when they are made.
+pub(super) fn register_callsites() {
+    for target in Target::ALL {
+        target.twin().interest();
+    }
 }
 
 /// Something for the subscriber.
@@ -167,10 +209,10 @@ pub(super) enum Message {
 }
 
 impl Message {
-    /// Hands it to the thread's default subscriber.
-    pub fn publish(&self) {
+    /// Hands it to the thread's default subscriber, and tells `note` whether an event was enabled.
+    pub fn publish(&self, note: impl FnOnce(&Event, bool)) {
         match *self {
-            Self::Event(ref item) => publish(item),
+            Self::Event(ref item) => note(&item.event, publish(item)),
             Self::ThreadLimit { max_threads } => tracing::warn!(
                 target: "gopark::monitor",
                 max_threads,

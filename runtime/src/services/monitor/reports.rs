@@ -2,7 +2,7 @@
 
 use std::fmt::Write as _;
 use std::io::{self, Write as _};
-use std::thread;
+use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use crate::ground::clock::Nanos;
@@ -19,6 +19,8 @@ const QUIT_POLL: Duration = Duration::from_millis(200);
 pub(super) struct Reports {
     next_line: Nanos,
     quit: Option<QuitListener>,
+    /// The thread of the latest dump.
+    dump: Option<JoinHandle<()>>,
 }
 
 impl Reports {
@@ -27,6 +29,7 @@ impl Reports {
         Self {
             next_line: config.schedtrace.map_or(Nanos::NEVER, |_| scheduler.now()),
             quit: config.dump_on_sigquit.then(QuitListener::new),
+            dump: None,
         }
     }
 
@@ -48,8 +51,9 @@ impl Reports {
         let Some(quit) = &mut self.quit else {
             return self.next_line;
         };
-        if quit.was_signalled() {
-            dump_aside(scheduler);
+        // One dump at a time, as stderr may be stuck. The signals that come meanwhile get one more.
+        if self.dump.as_ref().is_none_or(JoinHandle::is_finished) && quit.was_signalled() {
+            self.dump = dump_aside(scheduler);
         }
         self.next_line.min(now.after(QUIT_POLL))
     }
@@ -60,7 +64,7 @@ impl Reports {
 }
 
 /// A dump can take seconds, which the monitor does not have.
-fn dump_aside(scheduler: &Scheduler) {
+fn dump_aside(scheduler: &Scheduler) -> Option<JoinHandle<()>> {
     let scheduler = scheduler.arc();
     let dump = move || {
         let text = format!(
@@ -71,13 +75,13 @@ fn dump_aside(scheduler: &Scheduler) {
         runs::save_trace(&scheduler);
         let _ = io::stderr().write_all(text.as_bytes());
     };
-    if let Err(error) = thread::Builder::new()
-        .name("gopark-dump".into())
-        .spawn(dump)
-    {
+    let builder = thread::Builder::new().name("gopark-dump".into());
+    let started = builder.spawn(dump);
+    if let Err(error) = &started {
         let _ = writeln!(
             RawStderr,
             "gopark: cannot start a thread for the dump: {error}"
         );
     }
+    started.ok()
 }

@@ -25,7 +25,7 @@ use self::probe::{Probe, Probes};
 use crate::ground::panic::contain_panic;
 use crate::sched::goroutine::{Extras, Goroutine, Runnable};
 use crate::sched::hook::Observer;
-use crate::sched::machine::Machine;
+use crate::sched::machine::{self, Machine};
 use crate::sched::worker::Next;
 
 /// A span that was entered twice is still current after one exit, and so is any span of a
@@ -55,6 +55,8 @@ pub(crate) struct ThreadSpans {
     for_runtime: RefCell<Option<DefaultGuard>>,
     subscription: RefCell<Arc<Subscription>>,
     probe: RefCell<Arc<Probe>>,
+    /// If so, the subscriber is not asked for the current span while a queue is locked.
+    current_span_may_park: Cell<bool>,
     /// The last goroutine left everything in place.
     is_kept: Cell<bool>,
 }
@@ -65,10 +67,17 @@ pub(crate) fn inherit(extras: &mut Option<Box<Extras>>) {
     #[cold]
     #[inline(never)]
     fn inherit_current(extras: &mut Option<Box<Extras>>) {
-        let span = Span::current();
-        if !span.is_none() {
-            spans_of(extras.get_or_insert_default()).borrow_mut().parent = Some(span);
+        // A worker that fires a timer is in no span.
+        if machine::with(|machine| machine.is_some_and(|machine| machine.current().is_none())) {
+            return;
         }
+        // The goroutine has been counted already, so it must start whatever the subscriber does.
+        contain_panic(|| {
+            let span = Span::current();
+            if !span.is_none() {
+                spans_of(extras.get_or_insert_default()).borrow_mut().parent = Some(span);
+            }
+        });
     }
     if has_subscriber() {
         inherit_current(extras);
@@ -146,7 +155,7 @@ impl Observer for ThreadSpans {
         let default = outermost.and_then(|span| {
             span.with_subscriber(|(_, dispatch)| dispatcher::set_default(dispatch))
         });
-        self.for_goroutine.replace(default);
+        self.set_for_goroutine(default);
         if let Some(left) = &mut left {
             contain_panic(|| enter_all(left));
         }
@@ -161,30 +170,47 @@ impl Observer for ThreadSpans {
         release: &dyn Fn(Runnable, bool) -> Next,
     ) -> Next {
         let can_keep = !machine.is_simulated;
-        let probe = self.probe.borrow();
-        let found = self.look();
-        let may_park = probe.may_park();
-        let must_keep = is_locked || (found == Found::Spans && may_park != Some(false));
-        if found == Found::InsideSubscriber || (can_keep && must_keep) {
+        let keep = |goroutine| {
             self.is_kept.set(true);
-            let next = release(goroutine, true);
-            if !is_locked && found == Found::Spans && may_park.is_none() {
-                contain_panic(|| probe.ask());
+            release(goroutine, true)
+        };
+        if can_keep && is_locked {
+            return keep(goroutine);
+        }
+        let probe = self.probe.borrow();
+        let may_park = probe.may_park();
+        match self.look() {
+            Found::InsideSubscriber => keep(goroutine),
+            Found::Unknown if can_keep => keep(goroutine),
+            Found::Spans if can_keep && may_park != Some(false) => {
+                let next = keep(goroutine);
+                if may_park.is_none() {
+                    contain_panic(|| probe.ask(Span::current()));
+                }
+                next
             }
-            return next;
+            Found::Spans | Found::Unknown => {
+                let mut spans = spans_of(goroutine.extras_or_default()).borrow_mut();
+                let list = Arc::clone(spans.left.get_or_insert_default());
+                drop(spans);
+                let mut left = lock(&list);
+                let next = release(goroutine, is_locked);
+                contain_panic(move || {
+                    exit_all(&mut left);
+                    if let Some(span) = left.last().filter(|_| probe.has_failed()).cloned() {
+                        drop(left);
+                        probe.ask(span);
+                    }
+                });
+                self.set_for_goroutine(None);
+                next
+            }
+            Found::Nothing => {
+                let next = release(goroutine, is_locked);
+                self.set_for_goroutine(None);
+                next
+            }
         }
-
-        let list = (found == Found::Spans).then(|| {
-            let mut spans = spans_of(goroutine.extras_or_default()).borrow_mut();
-            Arc::clone(spans.left.get_or_insert_default())
-        });
-        let mut left = list.as_deref().map(lock);
-        let next = release(goroutine, is_locked);
-        if let Some(left) = &mut left {
-            contain_panic(|| exit_all(left));
-        }
-        self.for_goroutine.take();
-        next
     }
 
     /// Cleans up after a goroutine that has ended, and may have leaked the guard of a span.
@@ -195,10 +221,10 @@ impl Observer for ThreadSpans {
         }
         match self.look() {
             Found::InsideSubscriber => return self.is_kept.set(true),
-            Found::Spans => contain_panic(|| exit_all(&mut Vec::new())),
+            Found::Spans | Found::Unknown => contain_panic(|| exit_all(&mut Vec::new())),
             Found::Nothing => {}
         }
-        self.for_goroutine.take();
+        self.set_for_goroutine(None);
     }
 
     /// Not while the goroutine is handling a `tracing` event.
@@ -211,6 +237,8 @@ impl Observer for ThreadSpans {
 enum Found {
     Nothing,
     Spans,
+    /// The subscriber cannot be asked.
+    Unknown,
     InsideSubscriber,
 }
 
@@ -226,12 +254,22 @@ impl ThreadSpans {
         }
         if self.subscription.borrow().generation != subscriptions.generation() {
             let current = subscriptions.current();
-            self.for_goroutine.take();
+            self.set_for_goroutine(None);
             self.for_runtime.take();
             self.for_runtime.replace(current.make_default());
-            self.probe
-                .replace(Probes::of(&machine.scheduler).get(current.generation));
+            let probes = Probes::of(&machine.scheduler);
+            let probe = probes.get(current.generation);
+            self.current_span_may_park
+                .set(probes.current_span_may_park(&probe));
+            self.probe.replace(probe);
             self.subscription.replace(current);
+        }
+    }
+
+    /// The guard that this replaces may be the last to hold its subscriber.
+    fn set_for_goroutine(&self, default: Option<DefaultGuard>) {
+        if let Some(earlier) = self.for_goroutine.replace(default) {
+            contain_panic(|| drop(earlier));
         }
     }
 
@@ -245,12 +283,15 @@ impl ThreadSpans {
     fn ask_subscriber(&self) -> Found {
         let has_default =
             || self.for_runtime.borrow().is_some() || self.for_goroutine.borrow().is_some();
-        dispatcher::get_default(|dispatch| match dispatch.current_span() {
-            current if current.id().is_some() => Found::Spans,
-            current if !current.is_known() && has_default() && dispatch.is::<NoSubscriber>() => {
-                Found::InsideSubscriber
+        dispatcher::get_default(|dispatch| {
+            let current = (!self.current_span_may_park.get()).then(|| dispatch.current_span());
+            match current {
+                Some(current) if current.id().is_some() => Found::Spans,
+                Some(current) if current.is_known() => Found::Nothing,
+                _ if has_default() && dispatch.is::<NoSubscriber>() => Found::InsideSubscriber,
+                Some(_) => Found::Nothing,
+                None => Found::Unknown,
             }
-            _ => Found::Nothing,
         })
     }
 }
@@ -276,6 +317,6 @@ fn enter_all(left: &mut Vec<Span>) {
     }
 }
 
-fn lock(list: &Mutex<Vec<Span>>) -> MutexGuard<'_, Vec<Span>> {
-    list.lock().unwrap_or_else(PoisonError::into_inner)
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
