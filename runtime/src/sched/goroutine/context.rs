@@ -1,11 +1,14 @@
 //! Switching between a thread's own stack and a goroutine's.
 
+#[cfg(gopark_own_switch)]
+mod x86_64;
+
 use std::cell::{Cell, UnsafeCell};
 use std::mem::ManuallyDrop;
 use std::ops::Range;
 use std::ptr::{self, NonNull};
 
-use corosensei::{Coroutine, CoroutineResult, Yielder};
+use corosensei::CoroutineResult;
 use gopark_trace::{Site, WaitReason, YieldCause};
 
 use super::{Goroutine, GoroutineRef, Runnable, Status};
@@ -14,6 +17,8 @@ use crate::ground::shim::{self, Ordering::*};
 use crate::ground::stack::{OutOfStacks, Stack, StackSize};
 use crate::ground::sys::memory::page_size;
 use crate::sched::{Mailbox, Scheduler, Wakeup};
+#[cfg(gopark_own_switch)]
+use x86_64::{Fiber, Yielder};
 
 /// The whole life of a goroutine. Given an error, it fails the goroutine without running it.
 ///
@@ -78,14 +83,17 @@ impl Commit {
 type Inspection = Option<NonNull<&'static mut dyn FnMut()>>;
 /// What a goroutine suspends with. `None` ends an inspection.
 type Request = Option<NonNull<Switch>>;
-type Fiber = Coroutine<Inspection, Request, (), Stack>;
+#[cfg(not(gopark_own_switch))]
+type Fiber = corosensei::Coroutine<Inspection, Request, (), Stack>;
+#[cfg(not(gopark_own_switch))]
+type Yielder = corosensei::Yielder<Inspection, Request>;
 
 /// Never dropped, since corosensei would unwind a suspended goroutine.
 #[repr(C)]
 pub(super) struct Context {
     /// The thread that must run it next, if any.
     home: Cell<Option<NonNull<Mailbox>>>,
-    yielder: Cell<*const Yielder<Inspection, Request>>,
+    yielder: Cell<*const Yielder>,
     fiber: UnsafeCell<Option<Fiber>>,
     entry: Entry,
 }
@@ -187,6 +195,8 @@ impl Runnable {
     /// Ends a new goroutine that cannot have a stack.
     #[cold]
     pub(crate) fn fail(&mut self, error: &OutOfStacks) {
+        // No panic hook tells of this failure, and whoever joins may only resume it.
+        crate::ground::warn(format_args!("{} cannot start: {error}", self.describe()));
         // SAFETY: `self` is the `Runnable`, and it has not been entered.
         unsafe { (self.own_context().entry)(self, self.runtime(), Some(error)) }
     }
