@@ -24,6 +24,8 @@ static PENDING: [AtomicBool; LIMIT] = [const { AtomicBool::new(false) }; LIMIT];
 /// The action that our handler replaced, boxed. Null where it is not installed.
 static PREVIOUS: [AtomicPtr<libc::sigaction>; LIMIT] =
     [const { AtomicPtr::new(ptr::null_mut()) }; LIMIT];
+/// The replaced handler has `SA_RESETHAND`, and has had its one call.
+static SPENT: [AtomicBool; LIMIT] = [const { AtomicBool::new(false) }; LIMIT];
 
 type Handler = extern "C" fn(c_int, *mut libc::siginfo_t, *mut c_void);
 
@@ -43,8 +45,12 @@ extern "C" fn handle(number: c_int, info: *mut libc::siginfo_t, context: *mut c_
             // We were removed after the kernel chose us. The signal must not vanish between the two.
             libc::raise(number);
         }
+        let previous = previous.filter(is_function).filter(|previous| {
+            previous.sa_flags & libc::SA_RESETHAND == 0
+                || !SPENT[number as usize].swap(true, SeqCst)
+        });
         RUNNING.fetch_sub(1, SeqCst);
-        match previous.filter(is_function) {
+        match previous {
             Some(previous) if previous.sa_flags & libc::SA_SIGINFO != 0 => {
                 mem::transmute::<usize, Handler>(previous.sa_sigaction)(number, info, context);
             }
@@ -106,16 +112,46 @@ pub(super) fn take_pending() -> impl Iterator<Item = Signal> {
         .map(|n| Signal(n as c_int))
 }
 
+/// Puts back the action that `install` found, and returns whether it did: another handler may have
+/// been put on top.
+fn restore(signal: Signal) -> bool {
+    let Some(mut action) = action(signal).ok().filter(is_ours) else {
+        return false;
+    };
+    // SAFETY: only `replace_previous` frees it, which the caller keeps from running.
+    match unsafe { PREVIOUS[signal.0 as usize].load(SeqCst).as_ref() } {
+        Some(previous) if !SPENT[signal.0 as usize].load(SeqCst) => action = *previous,
+        _ => action.sa_sigaction = libc::SIG_DFL,
+    }
+    // SAFETY: it is the default action, or the one that was in force before.
+    unsafe { libc::sigaction(signal.0, &action, ptr::null_mut()) };
+    true
+}
+
+/// Undoes all that the parent's [`Handlers`] did. It is async-signal-safe.
+///
+/// # Safety
+/// The caller must be the only thread of a forked child, with every signal blocked. The parent's
+/// `Handlers` must never be used or dropped.
+pub(super) unsafe fn reset_after_fork() {
+    RUNNING.store(0, SeqCst);
+    // The descriptor stays open until `exec`: another thread may have been closing it.
+    PIPE.store(NO_PIPE, SeqCst);
+    for number in 1..LIMIT {
+        PENDING[number].store(false, SeqCst);
+        if restore(Signal(number as c_int)) {
+            PREVIOUS[number].store(ptr::null_mut(), SeqCst);
+        }
+    }
+}
+
 /// The right to change the handlers. The registry has the only one, under its lock.
+#[derive(Default)]
 pub(super) struct Handlers {
     pipe: Option<UnixStream>,
 }
 
 impl Handlers {
-    pub(super) const fn new() -> Self {
-        Self { pipe: None }
-    }
-
     /// Closes the old pipe, once no handler can be using it.
     pub(super) fn set_pipe(&mut self, pipe: Option<UnixStream>) {
         PIPE.store(pipe.as_ref().map_or(NO_PIPE, AsRawFd::as_raw_fd), SeqCst);
@@ -139,8 +175,11 @@ impl Handlers {
             previous.sa_sigaction = libc::SIG_DFL;
         }
         self.replace_previous(signal, Box::into_raw(previous));
+        SPENT[signal.0 as usize].store(false, SeqCst);
         // A goroutine's stack may have no room for a signal frame, hence the alternate stack.
-        let sa_flags = libc::SA_SIGINFO | libc::SA_RESTART | libc::SA_ONSTACK;
+        let mut sa_flags = libc::SA_SIGINFO | libc::SA_RESTART | libc::SA_ONSTACK;
+        // The earlier handler runs under the mask that it asked for.
+        sa_flags |= current.sa_flags & libc::SA_NODEFER;
         let sa_sigaction = handle as Handler as usize;
         let ours = libc::sigaction {
             sa_sigaction,
@@ -154,10 +193,7 @@ impl Handlers {
     /// Puts back the action that `install` found, unless another handler has been put on top.
     /// On return, every signal that our handler took is pending.
     pub(super) fn remove(&mut self, signal: Signal) {
-        let previous = PREVIOUS[signal.0 as usize].load(SeqCst);
-        if !previous.is_null() && action(signal).is_ok_and(|current| is_ours(&current)) {
-            // SAFETY: `previous` is the action that was in force before, and only we free it.
-            unsafe { libc::sigaction(signal.0, previous, ptr::null_mut()) };
+        if restore(signal) {
             self.replace_previous(signal, ptr::null_mut());
         }
     }

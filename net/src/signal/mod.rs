@@ -16,9 +16,11 @@
 //! ```
 //!
 //! One thread delivers the signals, and exists only while there is a subscriber. A handler that
-//! other code installed earlier is still called.
+//! other code installed earlier is still called. A signal is delivered even if every thread of the
+//! program blocks it. A forked child starts with no subscriptions, and may make its own.
 
 mod handler;
+mod mask;
 mod registry;
 
 use std::ffi::c_int;

@@ -1,10 +1,19 @@
 //! Who subscribes to which signal, and the thread that delivers to them.
 //!
 //! The thread also keeps a runtime whose goroutines all wait for a signal from reporting a deadlock.
+//!
+//! A forked child has no such thread, and may find the registry locked for good. So it leaks its
+//! parent's registry, and gives each signal its old action back.
 
+use std::cell::Cell;
+use std::collections::BTreeMap;
 use std::io::{self, ErrorKind, Read};
 use std::os::unix::net::UnixStream;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::ptr;
+use std::sync::Once;
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+use std::sync::atomic::{AtomicPtr, AtomicU64};
 use std::thread::{self, JoinHandle};
 
 use gopark_runtime::Chan;
@@ -13,14 +22,53 @@ use gopark_runtime::plumbing::uninterrupted;
 use gopark_sync::context::Cancel;
 
 use super::handler::{self, Handlers};
+use super::mask::{Mask, Unblocker};
 use super::{Received, Signal};
 
-static REGISTRY: Lock<Registry> = Lock::new(Registry {
-    subscribers: Vec::new(),
-    next_id: 0,
-    handlers: Handlers::new(),
-    thread: None,
-});
+/// Null until this process first needs it. Never freed.
+static REGISTRY: AtomicPtr<Lock<Registry>> = AtomicPtr::new(ptr::null_mut());
+/// Outlasts a fork, so that an inherited subscription stops none of the child's.
+static NEXT_ID: AtomicU64 = AtomicU64::new(0);
+
+fn registry() -> &'static Lock<Registry> {
+    if REGISTRY.load(Acquire).is_null() {
+        watch_for_forks();
+        let new = Box::into_raw(Box::default());
+        if REGISTRY
+            .compare_exchange(ptr::null_mut(), new, AcqRel, Acquire)
+            .is_err()
+        {
+            // SAFETY: nobody else has seen it.
+            drop(unsafe { Box::from_raw(new) });
+        }
+    }
+    // SAFETY: it has been set, and is never freed.
+    unsafe { &*REGISTRY.load(Acquire) }
+}
+
+/// Signals are blocked across a fork, so that our handler swallows none that is sent to the child
+/// before it has reset them.
+fn watch_for_forks() {
+    thread_local!(static SAVED: Cell<Option<Mask>> = const { Cell::new(None) });
+    extern "C" fn block() {
+        SAVED.set(Some(Mask::current()));
+        Mask::all_but(None).apply();
+    }
+    extern "C" fn unblock() {
+        SAVED.take().inspect(Mask::apply);
+    }
+    unsafe extern "C" fn in_child() {
+        REGISTRY.store(ptr::null_mut(), Relaxed);
+        // SAFETY: `block` has run, and the parent's registry is out of reach.
+        unsafe { handler::reset_after_fork() };
+        unblock();
+    }
+    static ONCE: Once = Once::new();
+    // SAFETY: the handlers are async-signal-safe, and `in_child` is called as it needs to be.
+    ONCE.call_once(|| unsafe {
+        libc::pthread_atfork(Some(block), Some(unblock), Some(in_child));
+    });
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Id(u64);
@@ -36,12 +84,14 @@ struct Subscriber {
     target: Target,
 }
 
+#[derive(Default)]
 struct Registry {
     subscribers: Vec<Subscriber>,
-    next_id: u64,
     handlers: Handlers,
-    /// The delivering thread. It runs while there are subscribers.
-    thread: Option<JoinHandle<()>>,
+    /// The delivering thread and its mask. It runs while there are subscribers.
+    thread: Option<(JoinHandle<()>, Mask)>,
+    /// For the signals that have a subscriber, and that the delivering thread blocks.
+    unblockers: BTreeMap<Signal, Unblocker>,
 }
 
 /// Contexts to cancel once the lock is released, since that may drop users' values.
@@ -84,8 +134,22 @@ impl Registry {
     fn start_thread(&mut self) -> io::Result<()> {
         let (writer, reader) = UnixStream::pair()?;
         let builder = thread::Builder::new().name("gopark-signals".into());
-        self.thread = Some(builder.spawn(move || deliver_until_closed(reader))?);
+        let thread = builder.spawn(move || deliver_until_closed(reader))?;
+        self.thread = Some((thread, Mask::current()));
         self.handlers.set_pipe(Some(writer));
+        Ok(())
+    }
+
+    /// Installs the handler, and sees to it that some thread can run it.
+    fn catch(&mut self, signal: Signal) -> io::Result<()> {
+        self.handlers.install(signal);
+        let blocked = self
+            .thread
+            .as_ref()
+            .is_some_and(|(_, mask)| mask.blocks(signal));
+        if blocked && !self.unblockers.contains_key(&signal) {
+            self.unblockers.insert(signal, Unblocker::start(signal)?);
+        }
         Ok(())
     }
 }
@@ -97,7 +161,7 @@ fn deliver_until_closed(mut reader: UnixStream) {
             Err(error) if error.kind() == ErrorKind::Interrupted => {}
             Ok(0) | Err(_) => return,
             Ok(_) => {
-                let cancellations = REGISTRY.lock().deliver();
+                let cancellations = registry().lock().deliver();
                 cancellations.run();
             }
         }
@@ -112,30 +176,34 @@ pub(super) fn subscribe(signals: &[Signal], target: Target) -> io::Result<Id> {
     }
     signals.iter().copied().try_for_each(handler::check)?;
 
-    let mut registry = REGISTRY.lock();
+    let explain = |error: io::Error| {
+        let message = format!("cannot start a thread to deliver signals: {error}");
+        io::Error::new(error.kind(), message)
+    };
+    let mut registry = registry().lock();
     if registry.thread.is_none() {
-        registry.start_thread()?;
+        registry.start_thread().map_err(explain)?;
     }
     // What arrived before now is not for the newcomer.
     let cancellations = registry.deliver();
-    let id = Id(registry.next_id);
-    registry.next_id += 1;
+    let id = Id(NEXT_ID.fetch_add(1, Relaxed));
     registry.subscribers.push(Subscriber {
         id,
         signals: signals.to_vec(),
         target,
     });
-    signals
+    let caught = signals
         .iter()
-        .for_each(|&signal| registry.handlers.install(signal));
+        .try_for_each(|&signal| registry.catch(signal));
     drop(registry);
     cancellations.run();
+    caught.map_err(explain).inspect_err(|_| unsubscribe(id))?;
     Ok(id)
 }
 
 #[inline(never)]
 pub(super) fn unsubscribe(id: Id) {
-    let mut guard = REGISTRY.lock();
+    let mut guard = registry().lock();
     let registry = &mut *guard;
     let Some(index) = registry.subscribers.iter().position(|s| s.id == id) else {
         return;
@@ -146,6 +214,9 @@ pub(super) fn unsubscribe(id: Id) {
             .iter()
             .any(|s| s.id != id && s.signals.contains(&signal))
         {
+            if let Some(unblocker) = registry.unblockers.remove(&signal) {
+                unblocker.stop();
+            }
             registry.handlers.remove(signal);
         }
     }
@@ -159,7 +230,9 @@ pub(super) fn unsubscribe(id: Id) {
     drop(guard);
     cancellations.run();
     drop(subscriber);
-    if let Some(thread) = thread.filter(|c| c.thread().id() != thread::current().id()) {
+    if let Some((thread, _)) = thread
+        && thread.thread().id() != thread::current().id()
+    {
         // A panic there came from a user's destructor, and the panic hook has reported it.
         let _ = thread.join();
     }
