@@ -3,6 +3,9 @@
 //! The switch path pays only for two counters. A P whose count of slices stands still has been
 //! running one goroutine, or one chain through `runnext`, and is asked to yield. One whose count
 //! of switches stands still too gets no further than its thread does, and is evicted.
+//!
+//! `/proc` tells whether that thread is blocked or computing. Where it cannot be read, a thread
+//! whose processor time stands still is blocked, unless it may only be waiting for a core.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -40,12 +43,41 @@ struct Watch {
     asked_to_yield: bool,
     /// When its state was last judged, and its processor time then.
     sample: Option<(Nanos, Duration)>,
+    standstill: Standstill,
+}
+
+/// Since when a thread has used next to no processor time, and how much it had used by then.
+#[derive(Clone, Copy, Default)]
+struct Standstill(Option<(Nanos, Duration)>);
+
+impl Standstill {
+    /// How long it has lasted, counted from the first call at the earliest.
+    fn measure(&mut self, thread: ThreadId, now: Nanos) -> Option<Duration> {
+        let used = sys::cpu_time(thread)?;
+        self.0
+            .take_if(|(_, before)| used.saturating_sub(*before) >= TICK);
+        Some(now.since(self.0.get_or_insert((now, used)).0))
+    }
+
+    /// How long one must last to be more than a wait for a core behind `computing` threads.
+    fn proof(computing: usize) -> Duration {
+        DEFAULT_TIME_SLICE * (1 + computing / sys::cpu_count()) as u32
+    }
+}
+
+/// Why a thread should be relieved.
+#[derive(Clone, Copy)]
+enum Finding {
+    Known(Stall),
+    /// The kernel would not say, and its processor time has stood still for this long.
+    StoodStill(Duration),
 }
 
 struct Evicted<'a> {
     view: &'a ProcView,
     thread: ThreadId,
     stall: Stall,
+    standstill: Standstill,
 }
 
 impl<'a> Retaker<'a> {
@@ -61,20 +93,26 @@ impl<'a> Retaker<'a> {
     pub(super) fn round(&mut self, scheduler: &'a Scheduler, now: Nanos) -> Nanos {
         for id in scheduler.proc_ids() {
             let view = scheduler.view(id);
-            if let Some((thread, stall)) =
-                self.watches[id.index()].examine(scheduler, id, view, now)
-            {
-                self.relieve(
-                    scheduler,
-                    id,
-                    Evicted {
-                        view,
-                        thread,
-                        stall,
-                    },
-                    now,
-                );
-            }
+            let watch = &mut self.watches[id.index()];
+            let Some((thread, finding)) = watch.examine(scheduler, id, view, now) else {
+                continue;
+            };
+            let standstill = watch.standstill;
+            self.evicted.retain(Evicted::is_still_out);
+            let stall = match finding {
+                Finding::Known(stall) => stall,
+                Finding::StoodStill(time) if time < Standstill::proof(self.computing(now)) => {
+                    continue;
+                }
+                Finding::StoodStill(_) => Stall::Blocked,
+            };
+            let stuck = Evicted {
+                view,
+                thread,
+                stall,
+                standstill,
+            };
+            self.relieve(scheduler, id, stuck, now);
         }
         let slice = scheduler.config.time_slice.unwrap_or(TICK).max(QUICK_TICK);
         now.after(if now < self.quick_until {
@@ -86,8 +124,9 @@ impl<'a> Retaker<'a> {
 
     fn relieve(&mut self, scheduler: &Scheduler, id: ProcId, stuck: Evicted<'a>, now: Nanos) {
         let (config, closing, cause) = (&scheduler.config, scheduler.is_closing(), stuck.stall);
-        self.evicted.retain(Evicted::is_still_out);
-        if !closing && cause == Stall::Computing && self.computing() >= config.max_computing_threads
+        if !closing
+            && cause == Stall::Computing
+            && self.computing(now) >= config.max_computing_threads
         {
             return;
         }
@@ -112,21 +151,29 @@ impl<'a> Retaker<'a> {
 
     /// How many evicted threads are computing. They may have blocked or woken since, so a few
     /// are looked at again each time.
-    fn computing(&mut self) -> usize {
+    fn computing(&mut self, now: Nanos) -> usize {
         const RECHECKS: usize = 4;
+        let computing = |all: &VecDeque<Evicted<'_>>| {
+            all.iter()
+                .filter(|evicted| evicted.stall == Stall::Computing)
+                .count()
+        };
+        let proof = Standstill::proof(computing(&self.evicted));
         let count = RECHECKS.min(self.evicted.len());
         for evicted in self.evicted.iter_mut().take(count) {
             match sys::thread_state(evicted.thread) {
                 Some(ThreadState::Sleeping) => evicted.stall = Stall::Blocked,
                 Some(ThreadState::Running) => evicted.stall = Stall::Computing,
-                Some(ThreadState::InKernel) | None => {}
+                Some(ThreadState::InKernel) => {}
+                None => match evicted.standstill.measure(evicted.thread, now) {
+                    Some(time) if time >= proof => evicted.stall = Stall::Blocked,
+                    Some(Duration::ZERO) => evicted.stall = Stall::Computing,
+                    _ => {}
+                },
             }
         }
         self.evicted.rotate_left(count);
-        self.evicted
-            .iter()
-            .filter(|evicted| evicted.stall == Stall::Computing)
-            .count()
+        computing(&self.evicted)
     }
 }
 
@@ -144,7 +191,7 @@ impl Watch {
         id: ProcId,
         view: &ProcView,
         now: Nanos,
-    ) -> Option<(ThreadId, Stall)> {
+    ) -> Option<(ThreadId, Finding)> {
         let (slices, switches) = (view.count(Counter::Slices), view.count(Counter::Switches));
         let holder = view.holder();
         if (holder, slices) != (self.holder, self.slices) {
@@ -186,18 +233,22 @@ impl Watch {
         if stalled < QUICK_TICK || (scheduler.idle.working() < scheduler.procs.len() && !closing) {
             return None;
         }
-        let long = stalled >= DEFAULT_TIME_SLICE;
-        match self.state_of(thread, now) {
-            Some(ThreadState::Sleeping) => Some((thread, Stall::Blocked)),
-            Some(ThreadState::InKernel) => long.then_some((thread, Stall::Blocked)),
-            None if long && sys::cpu_time(thread).is_some() && !self.asked_to_yield => {
-                Some((thread, Stall::Blocked))
+        let finding = match self.state_of(thread, now) {
+            Some(ThreadState::Sleeping) => Some(Finding::Known(Stall::Blocked)),
+            Some(ThreadState::InKernel) => {
+                (stalled >= DEFAULT_TIME_SLICE).then_some(Finding::Known(Stall::Blocked))
+            }
+            None if let Some(time) = self.standstill.measure(thread, now)
+                && time.min(stalled) >= DEFAULT_TIME_SLICE =>
+            {
+                Some(Finding::StoodStill(time))
             }
             Some(ThreadState::Running) | None => {
                 let sliced = scheduler.config.time_slice.is_some() || closing;
-                (ignored && sliced).then_some((thread, Stall::Computing))
+                (ignored && sliced).then_some(Finding::Known(Stall::Computing))
             }
-        }
+        };
+        Some(thread).zip(finding)
     }
 
     /// Asking the kernel takes a descriptor for an instant, so a thread that has plainly been
