@@ -1,13 +1,14 @@
 //! gopark as the only dependency of another crate: what must not compile, and what only another
-//! build profile can show.
+//! build profile or a shared library can show.
 
+use std::ffi::{CString, c_int, c_void};
 use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::OnceLock;
-use std::{env, fs};
+use std::{env, fs, mem, thread};
 
-use gopark_testkit::Outcome;
+use gopark_testkit::{Outcome, in_child};
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 
@@ -20,16 +21,22 @@ fn stem(source: &Path) -> &str {
     source.file_stem().unwrap().to_str().unwrap()
 }
 
-/// Builds every source as a program that aborts on a panic. Returns the crate's folder and the
+fn folder() -> PathBuf {
+    Path::new(env!("CARGO_TARGET_TMPDIR")).join("downstream")
+}
+
+/// Builds the library, and every other source as a program, all to abort on a panic. Returns the
 /// compiler's messages.
-fn built() -> &'static (PathBuf, String) {
-    static BUILT: OnceLock<(PathBuf, String)> = OnceLock::new();
+fn built() -> &'static str {
+    static BUILT: OnceLock<String> = OnceLock::new();
     BUILT.get_or_init(|| {
-        let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join("downstream");
+        let folder = folder();
         let mut manifest = format!(
             "[package]\nname = 'downstream'\nedition = '2024'\n[workspace]\n\
              [dependencies]\ngopark.path = {ROOT:?}\n[profile.dev]\npanic = 'abort'\ndebug = false\n"
         );
+        let library = Path::new(ROOT).join("tests/downstream/library.rs");
+        manifest += &format!("[lib]\ncrate-type = ['cdylib']\npath = {library:?}\n");
         for source in sources("rejected").iter().chain(&sources("programs")) {
             manifest += &format!("[[bin]]\nname = {:?}\npath = {source:?}\n", stem(source));
         }
@@ -38,15 +45,14 @@ fn built() -> &'static (PathBuf, String) {
         fs::copy(Path::new(ROOT).join("Cargo.lock"), folder.join("Cargo.lock")).unwrap();
         let mut cargo = Command::new(env!("CARGO"));
         cargo.args(["build", "--offline", "--keep-going", "--message-format=short", "--target-dir=target"]);
-        let messages = Outcome::of(cargo.current_dir(&folder).env_remove("RUSTFLAGS")).stderr;
-        (folder, messages)
+        Outcome::of(cargo.current_dir(&folder).env_remove("RUSTFLAGS")).stderr
     })
 }
 
 /// Each line that ends in `// error: TEXT` must get an error with that text, and no other any.
 #[test]
 fn unsound_and_malformed_programs_are_rejected_for_the_right_reason() {
-    let (_, messages) = built();
+    let messages = built();
     for source in sources("rejected") {
         let text = fs::read_to_string(&source).unwrap();
         assert!(text.contains("// error: "), "{source:?} expects no error");
@@ -67,7 +73,7 @@ fn unsound_and_malformed_programs_are_rejected_for_the_right_reason() {
 }
 
 fn run(program: &str) -> Outcome {
-    let (folder, messages) = built();
+    let (folder, messages) = (folder(), built());
     assert!(
         !messages.contains(&format!("programs/{program}.rs")),
         "{messages}"
@@ -91,4 +97,42 @@ fn waiting_and_selecting_allocate_nothing() {
     let outcome = run("allocations");
     outcome.assert_success();
     assert_eq!(outcome.stdout, "0 allocations\n");
+}
+
+#[test]
+fn the_hosts_handlers_run_after_a_library_with_a_runtime_is_unloaded() {
+    extern "C" fn host(signal: c_int) {
+        // SAFETY: `_exit` may be called from a handler.
+        unsafe { libc::_exit(100 + signal) }
+    }
+    let name = format!("target/debug/libdownstream{}", env::consts::DLL_SUFFIX);
+    let path = CString::new(folder().join(name).to_str().unwrap()).unwrap();
+    // SAFETY: the library has that function, and nothing of it is used after it is unloaded.
+    let load_run_and_unload = || unsafe {
+        let library = libc::dlopen(path.as_ptr(), libc::RTLD_NOW);
+        assert!(!library.is_null());
+        let run = libc::dlsym(library, c"run_and_drop".as_ptr());
+        let run = mem::transmute::<*mut c_void, extern "C" fn() -> u32>(run);
+        // A thread that has used a library's thread-locals keeps it loaded until the thread ends.
+        assert_eq!(thread::spawn(move || run()).join().unwrap(), 42);
+        assert_eq!(libc::dlclose(library), 0);
+    };
+    let messages = built();
+    let outcomes = [libc::SIGSEGV, libc::SIGQUIT].map(|signal| {
+        // SAFETY: `host` is async-signal-safe.
+        let outcome = in_child(|| unsafe {
+            libc::signal(signal, host as *const () as usize);
+            load_run_and_unload();
+            load_run_and_unload();
+            libc::raise(signal);
+        });
+        (signal, outcome)
+    });
+    for (signal, outcome) in outcomes {
+        assert_eq!(
+            outcome.status.code(),
+            Some(100 + signal),
+            "{outcome:?}\n{messages}"
+        );
+    }
 }

@@ -59,7 +59,8 @@ impl Default for RuntimeBuilder {
 
 impl RuntimeBuilder {
     /// How many goroutines run in parallel, from 1 to 1,024: Go's `GOMAXPROCS`. The default is
-    /// `GOPARK_PROCS` if that is set, and else [`std::thread::available_parallelism`].
+    /// `GOPARK_PROCS` if that is set, and else the number of CPUs that the process may use. As in
+    /// Go, a cgroup's CPU quota lowers that to the quota, rounded up, but not below 2.
     pub fn procs(mut self, procs: usize) -> Self {
         self.procs = Some(procs);
         self
@@ -127,16 +128,20 @@ impl RuntimeBuilder {
         let explain = |what: &'static str| {
             move |error: io::Error| io::Error::new(error.kind(), format!("cannot {what}: {error}"))
         };
+        sys::process::prepare_process();
         let config = self.check()?;
         let poller = Poller::new(config.procs).map_err(explain("open the runtime's poller"))?;
         let scheduler = Scheduler::new(config, poller, spans::new_observer)?;
         spawn::name_goroutines_in_aborts();
         let monitor =
             Monitor::start(&scheduler).map_err(explain("start the runtime's monitor thread"))?;
-        Ok(Runtime {
+        let runtime = Runtime {
             handle: Handle { scheduler },
             monitor: Some(monitor),
-        })
+        };
+        let started = runtime.handle.scheduler.start_first_worker();
+        started.map_err(explain("start the runtime's first worker thread"))?;
+        Ok(runtime)
     }
 
     pub(crate) fn check(self) -> io::Result<Config> {
@@ -156,7 +161,7 @@ impl RuntimeBuilder {
                         .filter(|procs| (1..=MAX_PROCS).contains(procs))
                 };
                 variable("GOPARK_PROCS", &expected, parse)?
-                    .unwrap_or(sys::cpu_count().min(MAX_PROCS))
+                    .unwrap_or_else(|| sys::count_cpus().min(MAX_PROCS))
             }
         };
         if self.max_threads < procs {

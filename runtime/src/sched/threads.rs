@@ -1,8 +1,10 @@
 //! Starting and joining worker threads.
 //!
-//! A worker is started when an idle P has work and no thread is asleep. It lives as long as its
-//! runtime, so that a stale address of one of its thread-locals never points at freed memory.
+//! The first worker starts with its runtime, and another whenever an idle P has work and no thread
+//! is asleep. Each lives as long as its runtime, so that a stale address of one of its
+//! thread-locals never points at freed memory.
 
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -12,6 +14,7 @@ use super::mailbox::Mailbox;
 use super::proc::Proc;
 use super::{Scheduler, worker};
 use crate::ground::shim::{Lock, thread};
+use crate::ground::sys;
 
 /// Host names are resolved on this stack.
 const WORKER_STACK: usize = 2 << 20;
@@ -43,8 +46,26 @@ impl Threads {
 }
 
 impl Scheduler {
+    /// A runtime that can have no worker at all must fail, where one that is short of them waits.
+    pub(crate) fn start_first_worker(&self) -> io::Result<()> {
+        let proc = self.idle.wake_one().expect("a new runtime's Ps are idle");
+        self.try_start_worker(proc)?;
+        self.wake_monitor();
+        Ok(())
+    }
+
     /// Starts a thread that spins with `proc`, and is already counted as spinning.
     pub(super) fn start_worker(&self, proc: Box<Proc>) {
+        if let Err(error) = self.try_start_worker(proc)
+            && !self.threads.warned.swap(true, Relaxed)
+        {
+            crate::ground::warn(format_args!(
+                "cannot start a worker thread, so goroutines wait for the existing ones: {error}"
+            ));
+        }
+    }
+
+    fn try_start_worker(&self, proc: Box<Proc>) -> io::Result<()> {
         let mailbox = Arc::new(Mailbox::new(self.me.clone()));
         let slot = Arc::new(Lock::new(Some(proc)));
         let body = {
@@ -58,7 +79,10 @@ impl Scheduler {
         let mut workers = self.threads.workers.lock();
         let builder = thread::Builder::new().name(format!("gopark-{}", workers.len()));
         let error = match builder.stack_size(WORKER_STACK).spawn(body) {
-            Ok(worker) => return workers.push((mailbox, worker)),
+            Ok(worker) => {
+                workers.push((mailbox, worker));
+                return Ok(());
+            }
             Err(error) => error,
         };
         drop(workers);
@@ -67,11 +91,6 @@ impl Scheduler {
         let proc = slot.lock().take().expect("no thread took the P");
         let _ = self.idle.leave(Holding::Proc(proc), None);
         self.idle.stop_spinning();
-        if !self.threads.warned.swap(true, Relaxed) {
-            crate::ground::warn(format_args!(
-                "cannot start a worker thread, so goroutines wait for the existing ones: {error}. \
-                 Raise the limit on threads (`ulimit -u`) or on address space (`ulimit -v`)"
-            ));
-        }
+        Err(sys::explain_thread_error(error))
     }
 }

@@ -4,7 +4,8 @@ use std::num::NonZeroUsize;
 use std::sync::LazyLock;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
-use std::{fmt, io};
+use std::time::Duration;
+use std::{fmt, io, thread};
 
 use super::{Stack, StackSize};
 use crate::ground::sys;
@@ -59,8 +60,8 @@ impl fmt::Display for OutOfStacks {
             Self::AddressSpace(size, error) => write!(
                 f,
                 "out of stacks: there is no address space for another stack of {size} ({error}). \
-                 Raise the limit (RLIMIT_AS, `ulimit -v`, or vm.overcommit_memory), choose a \
-                 smaller stack_size, or run fewer goroutines at once"
+                 Raise the limit (RLIMIT_AS, `ulimit -v`; vm.overcommit_memory; after mlockall, \
+                 `ulimit -l`), choose a smaller stack_size, or run fewer goroutines at once"
             ),
         }
     }
@@ -101,17 +102,13 @@ pub(super) struct Slab {
 impl Slab {
     /// The address space that one slab aims to span.
     pub(super) const SPAN: usize = 16 << 20;
-    /// Under an address-space limit, this much is left for the allocator and for threads.
-    const HEADROOM: usize = 128 << 20;
 
     pub(super) fn new(size: StackSize, guards: GuardKind) -> Result<Self, OutOfStacks> {
-        let count = (Self::SPAN / size.bytes()).clamp(1, u64::BITS as usize);
+        let wanted = (Self::SPAN / size.bytes()).clamp(1, u64::BITS as usize);
         let stride = size.bytes() + memory::page_size();
-        let map = |len| Mapping::new(len).map_err(|error| OutOfStacks::AddressSpace(size, error));
-        if memory::address_space_is_limited() {
-            map(count * stride + Self::HEADROOM)?;
-        }
-        let mut memory = map(count * stride)?;
+        let mut memory =
+            map_stacks(wanted, stride).map_err(|error| OutOfStacks::AddressSpace(size, error))?;
+        let count = memory.len() / stride;
 
         let offsets = (0..count).map(|index| index * stride);
         let mut allowance = None;
@@ -177,6 +174,26 @@ impl Slab {
             let offsets = first as usize * self.stride()..end as usize * self.stride();
             // SAFETY: those stacks are all free.
             unsafe { self.memory.discard(offsets) };
+        }
+    }
+}
+
+/// Maps `count` stacks, or fewer if there is no room for so many.
+fn map_stacks(mut count: usize, stride: usize) -> io::Result<Mapping> {
+    /// Under an address-space limit, up to this much is left for the allocator and for threads.
+    const HEADROOM: usize = 128 << 20;
+    /// While glibc looks for a new heap it maps 64 or 128 MiB, which it may give back at once.
+    const RETRY_DELAYS: [Duration; 4] = [Duration::from_micros(250); 4];
+
+    let headroom = memory::address_space_limit().map(|limit| HEADROOM.min(limit / 16));
+    let mut delays = RETRY_DELAYS.into_iter();
+    loop {
+        let len = count * stride;
+        let has_room = headroom.map_or(Ok(()), |headroom| Mapping::new(len + headroom).map(drop));
+        match has_room.and_then(|()| Mapping::new(len)) {
+            Ok(memory) => return Ok(memory),
+            Err(_) if count > 1 => count /= 2,
+            Err(error) => thread::sleep(delays.next().ok_or(error)?),
         }
     }
 }

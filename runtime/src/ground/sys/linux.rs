@@ -2,12 +2,14 @@
 
 use std::fs::{self, File};
 use std::io::{self, Read};
-use std::ptr;
-use std::sync::LazyLock;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::sync::OnceLock;
 use std::time::Duration;
+use std::{mem, ptr};
 
 use super::memory::{Mapping, page_size};
-use super::{ThreadId, ThreadState, check};
+use super::{ThreadId, ThreadState, cgroup, check, require};
 
 pub(super) const LAZY_MAP_FLAGS: libc::c_int = libc::MAP_NORESERVE | libc::MAP_STACK;
 
@@ -18,6 +20,19 @@ const MADV_POPULATE_WRITE: libc::c_int = 23;
 const MADV_GUARD_INSTALL: libc::c_int = 102;
 /// Stands for the caller where a pidfd is expected, since Linux 6.15.
 const PIDFD_SELF: libc::c_int = -10_000;
+
+/// What the kernel offers for marking guard pages.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Markers {
+    Missing,
+    /// Only `madvise`. A system-call filter may kill the process for `process_madvise`, which few
+    /// lists of allowed calls know of.
+    OneByOne,
+    Batched,
+}
+
+/// Unset until a runtime wants markers.
+static MARKERS: OnceLock<Markers> = OnceLock::new();
 
 /// One touched byte of a stack must not cost 2 MiB.
 pub(super) fn forbid_huge_pages(mapping: &Mapping) {
@@ -39,36 +54,74 @@ pub(super) fn mark_guards(
         iov_len: page_size(),
     };
     let pages: Vec<libc::iovec> = offsets.map(page_at).collect();
-    // SAFETY: the pages are ours, nothing refers to them, and `pages` outlives the call.
-    let advised = unsafe {
-        let (list, count) = (pages.as_ptr(), pages.len());
-        libc::syscall(
-            libc::SYS_process_madvise,
-            PIDFD_SELF,
-            list,
-            count,
-            MADV_GUARD_INSTALL,
-            0,
-        )
-    };
-    let done = usize::try_from(advised).unwrap_or(0) / page_size();
+    let mut done = 0;
+    if MARKERS.get() == Some(&Markers::Batched) {
+        let (call, list, count) = (libc::SYS_process_madvise, pages.as_ptr(), pages.len());
+        // SAFETY: the pages are ours, nothing refers to them, and `pages` outlives the call.
+        let advised =
+            unsafe { libc::syscall(call, PIDFD_SELF, list, count, MADV_GUARD_INSTALL, 0) };
+        done = usize::try_from(advised).unwrap_or(0) / page_size();
+    }
     pages[done..].iter().try_for_each(|page| {
-        // SAFETY: as above.
+        // SAFETY: the page is ours, and nothing refers to it.
         check(unsafe { libc::madvise(page.iov_base, page.iov_len, MADV_GUARD_INSTALL) })
     })
 }
 
 /// Tries a guard out, because emulators accept advice that they then ignore.
 pub(crate) fn guard_markers_work() -> bool {
-    static WORK: LazyLock<bool> = LazyLock::new(|| {
-        Mapping::new(page_size()).is_ok_and(|mut page| {
+    MARKERS.get_or_init(|| {
+        let work = Mapping::new(page_size()).is_ok_and(|mut page| {
             page.mark_guards(0..1).is_ok()
                 // SAFETY: this only asks the kernel to read a page of ours.
                 && check(unsafe { libc::madvise(page.at(0), page.len(), MADV_POPULATE_READ) })
                     .is_err_and(|error| error.raw_os_error() == Some(libc::EFAULT))
-        })
+        });
+        match work {
+            false => Markers::Missing,
+            true if may_be_filtered() => Markers::OneByOne,
+            true => Markers::Batched,
+        }
     });
-    *WORK
+    guard_markers_in_use()
+}
+
+/// As [`guard_markers_work`], but false if nobody has asked.
+pub(super) fn guard_markers_in_use() -> bool {
+    MARKERS
+        .get()
+        .is_some_and(|&found| found != Markers::Missing)
+}
+
+/// Asks `/proc`, since a filter may kill the process for asking with `prctl`.
+fn may_be_filtered() -> bool {
+    let Ok(status) = fs::read_to_string("/proc/thread-self/status") else {
+        return true;
+    };
+    let mut modes = status
+        .lines()
+        .filter_map(|line| line.strip_prefix("Seccomp:"));
+    modes.any(|mode| mode.trim() != "0")
+}
+
+/// How many processors the calling thread may run on, whatever its quota.
+pub(super) fn allowed_cpus() -> Option<usize> {
+    // SAFETY: all zeros is the empty set, and the size is that of the sets.
+    unsafe {
+        // One set holds 1,024 processors, and the kernel may be built for 8,192.
+        let mut sets: [libc::cpu_set_t; 8] = mem::zeroed();
+        check(libc::sched_getaffinity(
+            0,
+            size_of_val(&sets),
+            sets.as_mut_ptr(),
+        ))
+        .ok()?;
+        Some(sets.iter().map(|set| libc::CPU_COUNT(set) as usize).sum())
+    }
+}
+
+pub(super) fn cpu_quota() -> Option<usize> {
+    cgroup::cpu_quota(Path::new("/"))
 }
 
 /// How many mappings a process may have.
@@ -107,7 +160,11 @@ pub(crate) fn thread_state(thread: ThreadId) -> Option<ThreadState> {
 /// How many threads the process has.
 pub(crate) fn thread_count() -> Option<usize> {
     const THREADS: usize = 17;
-    stat_field("/proc/thread-self/stat", THREADS)
+    stat_field("/proc/thread-self/stat", THREADS).or_else(|| {
+        // This takes no descriptor. A folder has two links, and one for each folder in it.
+        let links = fs::metadata("/proc/self/task").ok()?.nlink();
+        usize::try_from(links).ok()?.checked_sub(2)
+    })
 }
 
 /// A field of a `stat` file, counted from the end of the command name, which may hold any bytes.
@@ -124,7 +181,7 @@ pub(crate) fn poll(fds: &mut [libc::pollfd], timeout: Option<Duration>) {
     let timeout = timeout.map(timespec);
     let timeout = timeout.as_ref().map_or(ptr::null(), ptr::from_ref);
     // SAFETY: both pointers are valid for the call.
-    unsafe {
+    let status = unsafe {
         libc::ppoll(
             fds.as_mut_ptr(),
             fds.len() as libc::nfds_t,
@@ -132,6 +189,9 @@ pub(crate) fn poll(fds: &mut [libc::pollfd], timeout: Option<Duration>) {
             ptr::null(),
         )
     };
+    if let Err(error) = check(status) {
+        require("ppoll", &error);
+    }
 }
 
 fn timespec(duration: Duration) -> libc::timespec {

@@ -13,19 +13,20 @@ pub(crate) fn page_size() -> usize {
     *SIZE
 }
 
-/// Whether the process has a limit on its address space or its data (`ulimit -v`, `-d`).
-pub(crate) fn address_space_is_limited() -> bool {
-    [libc::RLIMIT_AS, libc::RLIMIT_DATA]
-        .into_iter()
-        .any(|resource| {
-            let mut limit = libc::rlimit {
-                rlim_cur: 0,
-                rlim_max: 0,
-            };
-            // SAFETY: `limit` is valid for writes.
-            let status = unsafe { libc::getrlimit(resource, &mut limit) };
-            status == 0 && limit.rlim_cur != libc::RLIM_INFINITY
-        })
+/// The process's limit on its address space or its data (`ulimit -v`, `-d`), if it has one.
+pub(crate) fn address_space_limit() -> Option<usize> {
+    let limit = |resource| {
+        let mut limit = libc::rlimit {
+            rlim_cur: 0,
+            rlim_max: 0,
+        };
+        // SAFETY: `limit` is valid for writes.
+        check(unsafe { libc::getrlimit(resource, &mut limit) }).ok()?;
+        let bytes = usize::try_from(limit.rlim_cur).ok();
+        bytes.filter(|_| limit.rlim_cur != libc::RLIM_INFINITY)
+    };
+    let limits = [libc::RLIMIT_AS, libc::RLIMIT_DATA].map(limit);
+    limits.into_iter().flatten().min()
 }
 
 /// Zeroed, writable pages that take memory only once touched. Unmapped on drop.

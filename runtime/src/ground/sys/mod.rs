@@ -1,23 +1,29 @@
 //! Everything that is specific to an operating system.
 //!
 //! `linux` and `portable` offer the same functions. The portable ones use only POSIX, and give
-//! up what it lacks: cheap guards, thread states and a thread count.
+//! up what it lacks: cheap guards, thread states, a thread count and CPU quotas.
 
 #[cfg(not(unix))]
 compile_error!("gopark runs on Unix systems only");
 
+#[cfg(target_os = "linux")]
+mod cgroup;
 pub(crate) mod fault;
 pub(crate) mod memory;
+pub(crate) mod process;
 pub(crate) mod quit;
+mod signal;
 
 #[cfg_attr(target_os = "linux", path = "linux.rs")]
 #[cfg_attr(not(target_os = "linux"), path = "portable.rs")]
 mod os;
 
+use std::fmt::Write;
 use std::io;
 use std::num::NonZeroUsize;
 use std::os::fd::RawFd;
-use std::sync::LazyLock;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 pub(crate) use os::{
     cpu_time, guard_markers_work, mapping_limit, poll, thread_count, thread_id, thread_state,
@@ -38,16 +44,62 @@ pub(crate) enum ThreadState {
     InKernel,
 }
 
-/// How many processors this process may use.
+/// What [`count_cpus`] last found, or zero.
+static CPUS: AtomicUsize = AtomicUsize::new(0);
+
+/// How many processors this process can keep busy, as of the last [`count_cpus`].
 pub(crate) fn cpu_count() -> usize {
-    static COUNT: LazyLock<usize> =
-        LazyLock::new(|| std::thread::available_parallelism().map_or(1, NonZeroUsize::get));
     // What a model explores must not depend on the machine.
     if crate::ground::shim::IS_MODEL {
-        4
-    } else {
-        *COUNT
+        return 4;
     }
+    match CPUS.load(Relaxed) {
+        0 => count_cpus(),
+        count => count,
+    }
+}
+
+/// Asks the system how many processors this process can keep busy.
+#[cold]
+pub(crate) fn count_cpus() -> usize {
+    let allowed = os::allowed_cpus()
+        .unwrap_or_else(|| std::thread::available_parallelism().map_or(1, NonZeroUsize::get));
+    let count = within_quota(allowed, os::cpu_quota());
+    CPUS.store(count, Relaxed);
+    count
+}
+
+/// As in Go, a quota leaves at least two: it limits time, and not how much may run at once.
+fn within_quota(allowed: usize, quota: Option<usize>) -> usize {
+    quota.map_or(allowed, |quota| allowed.min(quota.max(2)))
+}
+
+/// For the failure of a call that the scheduler cannot do without. Returns if it may pass, and
+/// else ends the process, which would hang.
+#[cold]
+#[cfg_attr(not(target_os = "linux"), allow(dead_code))]
+pub(crate) fn require(call: &str, error: &io::Error) {
+    let passing = [libc::EINTR, libc::EAGAIN, libc::ENOMEM].map(Some);
+    if !passing.contains(&error.raw_os_error()) {
+        let _ = writeln!(
+            fault::RawStderr,
+            "gopark: cannot wait for descriptors: {call} failed: {error}. Allow the call in the \
+             system-call filter, and keep `ulimit -n` above 16"
+        );
+        std::process::abort();
+    }
+}
+
+/// Adds the likely remedies to the error of starting a thread.
+pub(crate) fn explain_thread_error(error: io::Error) -> io::Error {
+    let remedy = match error.kind() {
+        io::ErrorKind::WouldBlock | io::ErrorKind::OutOfMemory => {
+            "Raise the limit on threads (`ulimit -u`, `pids.max`), on address space (`ulimit -v`) \
+             or, after mlockall, on locked memory (`ulimit -l`)"
+        }
+        _ => "Allow clone and clone3 in the system-call filter",
+    };
+    io::Error::new(error.kind(), format!("{error}. {remedy}"))
 }
 
 /// A request to [`poll`] for input on `fd`.
@@ -63,5 +115,17 @@ fn check(status: libc::c_int) -> io::Result<()> {
     match status {
         -1 => Err(io::Error::last_os_error()),
         _ => Ok(()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::within_quota;
+
+    #[test]
+    fn a_quota_leaves_two_cpus_unless_the_affinity_has_one() {
+        let counts = [None, Some(1), Some(2), Some(3), Some(9)].map(|quota| within_quota(8, quota));
+        assert_eq!(counts, [8, 2, 2, 3, 8]);
+        assert_eq!(within_quota(1, Some(2)), 1);
     }
 }

@@ -20,6 +20,18 @@ pub(crate) fn guard_markers_work() -> bool {
     false
 }
 
+pub(super) fn guard_markers_in_use() -> bool {
+    false
+}
+
+pub(super) fn allowed_cpus() -> Option<usize> {
+    None
+}
+
+pub(super) fn cpu_quota() -> Option<usize> {
+    None
+}
+
 pub(crate) fn mapping_limit() -> Option<usize> {
     None
 }

@@ -1,14 +1,16 @@
 //! Counting SIGQUITs.
 
 use std::ffi::{c_int, c_void};
+use std::mem;
+use std::sync::Once;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Once, OnceLock};
-use std::{mem, ptr};
+
+use super::signal::{Chain, Disposition, Handler, Unblocked, action};
 
 static SIGNALS: AtomicUsize = AtomicUsize::new(0);
 static LISTENERS: AtomicUsize = AtomicUsize::new(0);
-static EARLIER: OnceLock<libc::sigaction> = OnceLock::new();
+static CHAIN: Chain = Chain::new();
 
 /// While one exists, SIGQUIT does not end the process. An earlier handler is still called.
 pub(crate) struct QuitListener {
@@ -17,24 +19,25 @@ pub(crate) struct QuitListener {
 
 impl QuitListener {
     pub(crate) fn new() -> Self {
-        static INSTALL: Once = Once::new();
+        extern "C" fn forget_listeners() {
+            LISTENERS.store(0, Relaxed);
+        }
+        static ONCE: Once = Once::new();
+        // A forked child has none of the threads that listen, and never drops their listeners.
+        // SAFETY: the handler only stores to an atomic.
+        ONCE.call_once(|| unsafe {
+            libc::pthread_atfork(None, None, Some(forget_listeners));
+        });
         let seen = SIGNALS.load(Relaxed);
         LISTENERS.fetch_add(1, Relaxed);
-        // It is never removed, since a later handler may be passing signals on to it.
-        // SAFETY: all zeros is a valid `sigaction`, and the pointers are valid for each call.
-        INSTALL.call_once(|| unsafe {
-            let mut action: libc::sigaction = mem::zeroed();
-            libc::sigaction(libc::SIGQUIT, ptr::null(), &mut action);
-            EARLIER.get_or_init(|| action);
-            action.sa_sigaction = handle as *const () as usize;
-            action.sa_flags = libc::SA_SIGINFO | libc::SA_ONSTACK | libc::SA_RESTART;
-            libc::sigaction(libc::SIGQUIT, &action, ptr::null_mut());
-        });
+        CHAIN.install(libc::SIGQUIT, handle, libc::SA_RESTART);
         Self { seen }
     }
 
     /// Whether a signal has come since the last call.
     pub(crate) fn was_signalled(&mut self) -> bool {
+        // If every thread blocks the signal, it is still pending.
+        drop(Unblocked::new(&[libc::SIGQUIT]));
         let count = SIGNALS.load(Relaxed);
         mem::replace(&mut self.seen, count) != count
     }
@@ -47,31 +50,16 @@ impl Drop for QuitListener {
 }
 
 extern "C" fn handle(signal: c_int, info: *mut libc::siginfo_t, context: *mut c_void) {
-    type Plain = extern "C" fn(c_int);
-    type Detailed = extern "C" fn(c_int, *mut libc::siginfo_t, *mut c_void);
-
     SIGNALS.fetch_add(1, Relaxed);
-    let Some(earlier) = EARLIER.get() else {
-        return;
-    };
-    // SAFETY: the earlier handler is called with the signature that its flags declare, and
-    // `sigaction`, `signal` and `raise` may be called from a handler.
+    // SAFETY: the arguments are the kernel's, and `sigaction`, `signal` and `raise` may be called
+    // from a handler.
     unsafe {
-        match earlier.sa_sigaction {
-            libc::SIG_IGN => {}
-            libc::SIG_DFL => {
-                let mut current: libc::sigaction = mem::zeroed();
-                libc::sigaction(signal, ptr::null(), &mut current);
-                let is_outermost = current.sa_sigaction == handle as *const () as usize;
-                if is_outermost && LISTENERS.load(Relaxed) == 0 {
-                    libc::signal(signal, libc::SIG_DFL);
-                    libc::raise(signal);
-                }
-            }
-            handler if earlier.sa_flags & libc::SA_SIGINFO != 0 => {
-                mem::transmute::<usize, Detailed>(handler)(signal, info, context);
-            }
-            handler => mem::transmute::<usize, Plain>(handler)(signal),
+        if CHAIN.pass_on(signal, info, context) == Disposition::Default
+            && action(signal).sa_sigaction == handle as Handler as usize
+            && LISTENERS.load(Relaxed) == 0
+        {
+            libc::signal(signal, libc::SIG_DFL);
+            libc::raise(signal);
         }
     }
 }

@@ -5,14 +5,15 @@
 //! lock-free queue. A dump finds goroutines by walking the chunks, so spawning need not list them.
 
 use std::ptr::NonNull;
+use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, LazyLock};
 
 use super::{Goroutine, GoroutineRef, Status};
 use crate::ground::shim::Lock;
 use crate::ground::shim::deque::{Injector, Steal};
 use crate::ground::sys::memory::Mapping;
+use crate::ground::sys::process::{Inherited, PerProcess};
 use crate::sched::{Scheduler, machine};
 
 const CHUNK_RECORDS: usize = 512;
@@ -20,11 +21,12 @@ const BATCH_RECORDS: usize = 128;
 /// This many spare batches are not worth giving back.
 const RESERVE_BATCHES: usize = 64;
 
-static CHUNKS: Lock<Vec<Arc<Mapping>>> = Lock::new(Vec::new());
-static BATCHES: LazyLock<Injector<Vec<Free>>> = LazyLock::new(Injector::new);
+/// A forked child may yet free its parent's records, and then uses them again.
+static CHUNKS: Inherited<Vec<Arc<Mapping>>> = Inherited::new(Vec::new());
+static BATCHES: PerProcess<Injector<Vec<Free>>> = PerProcess::new(Injector::new);
 static KEPT_BATCHES: AtomicUsize = AtomicUsize::new(0);
 /// The cache of all threads that have no P.
-static COMMON: Lock<FreeList> = Lock::new(FreeList(Vec::new()));
+static COMMON: PerProcess<Lock<FreeList>> = PerProcess::new(Lock::default);
 
 /// A record with no reference.
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -89,7 +91,7 @@ fn new_chunk() -> Vec<Free> {
         Mapping::new(layout.size()).unwrap_or_else(|_| std::alloc::handle_alloc_error(layout));
     chunk.populate();
     let free = records(&chunk).rev().map(Free).collect();
-    CHUNKS.lock().push(Arc::new(chunk));
+    CHUNKS.with(|chunks| chunks.push(Arc::new(chunk)));
     free
 }
 
@@ -111,7 +113,7 @@ pub(crate) fn recycle(free: Free) {
 /// Calls `visit` with each goroutine of `runtime` that has not ended, in no particular order.
 /// Goroutines come and go meanwhile.
 pub(crate) fn for_each(runtime: &Scheduler, mut visit: impl FnMut(&GoroutineRef)) {
-    let chunks = CHUNKS.lock().clone();
+    let chunks = CHUNKS.with(|chunks| chunks.clone());
     for record in chunks.iter().flat_map(|chunk| records(chunk)) {
         // SAFETY: we keep the chunk mapped, and all zeros is a valid record.
         let record = unsafe { record.as_ref() };
@@ -142,7 +144,7 @@ pub(crate) fn trim() {
     free.sort_unstable();
 
     let mut unused = Vec::new();
-    for chunk in CHUNKS.lock().clone() {
+    for chunk in CHUNKS.with(|chunks| chunks.clone()) {
         let rank = |address| free.partition_point(|free| free.0.addr().get() < address);
         if rank(chunk.start() + chunk.len()) - rank(chunk.start()) == CHUNK_RECORDS {
             unused.push(chunk);
@@ -155,7 +157,7 @@ pub(crate) fn trim() {
             .last()
             .is_some_and(|chunk| address < chunk.start() + chunk.len())
     };
-    CHUNKS.lock().retain(|chunk| !is_unused(chunk.start()));
+    CHUNKS.with(|chunks| chunks.retain(|chunk| !is_unused(chunk.start())));
     free.retain(|free| !is_unused(free.0.addr().get()));
     while !free.is_empty() {
         BATCHES.push(free.split_off(free.len().saturating_sub(BATCH_RECORDS)));

@@ -17,6 +17,7 @@ use std::{io, thread};
 
 use crate::ground::clock::Nanos;
 use crate::ground::shim::Lock;
+use crate::ground::sys;
 use crate::sched::Scheduler;
 use reports::Reports;
 use shutdown::Progress;
@@ -42,7 +43,7 @@ impl Monitor {
             });
         };
         let builder = thread::Builder::new().name("gopark-monitor".into());
-        let thread = builder.spawn(body)?;
+        let thread = builder.spawn(body).map_err(sys::explain_thread_error)?;
         deadlock::register(scheduler);
         Ok(Self {
             thread,

@@ -1,0 +1,13 @@
+//! gopark in a real process: forks, signal masks, profilers, limits and system-call filters. Every
+//! case runs in a child process, which alone gets its limit or filter.
+
+#![cfg(target_os = "linux")]
+
+mod filters;
+mod fork;
+mod handlers;
+mod limits;
+mod masks;
+mod no_proc;
+mod profilers;
+mod support;

@@ -1,0 +1,72 @@
+//! With no `/proc`, or no descriptor to read it with.
+
+use std::sync::{Arc, Barrier};
+use std::time::{Duration, Instant};
+
+use gopark::signal::{self, Signal};
+use gopark::{Chan, Runtime, go};
+use gopark_testkit::{build, isolated, panic_message, runtime};
+use rlimit::Resource;
+
+use crate::support::{assert_mentions, fail_with, filter, refusal, set_limit};
+
+fn hide_files() {
+    let calls = [libc::SYS_openat, libc::SYS_statx, libc::SYS_newfstatat];
+    filter(&calls, fail_with(libc::ENOENT));
+}
+
+fn leave_no_descriptor() {
+    set_limit(Resource::NOFILE, 0);
+}
+
+fn compute(duration: Duration) {
+    let start = Instant::now();
+    while start.elapsed() < duration {}
+}
+
+/// Far more goroutines than may compute at once each compute, and then wait for all the others.
+fn meet_at_a_barrier() {
+    const COUNT: usize = 40;
+    let barrier = Arc::new(Barrier::new(COUNT));
+    let meet = |_| go!([barrier] move || (compute(Duration::from_millis(8)), barrier.wait()));
+    let tasks: Vec<_> = (0..COUNT).map(meet).collect();
+    tasks
+        .into_iter()
+        .for_each(|task| drop(task.join().unwrap()));
+}
+
+#[test]
+fn a_thread_whose_processor_time_stands_still_is_blocked() {
+    for procs in [1, 2, 8] {
+        let builder = || Runtime::builder().procs(procs).max_computing_threads(4);
+        isolated(|| {
+            hide_files();
+            build(builder()).run(meet_at_a_barrier);
+        });
+        isolated(|| {
+            let runtime = build(builder());
+            leave_no_descriptor();
+            runtime.run(meet_at_a_barrier);
+        });
+    }
+}
+
+#[test]
+fn a_deadlock_is_reported_with_no_descriptor_free() {
+    isolated(|| {
+        let runtime = runtime(2);
+        leave_no_descriptor();
+        let message = panic_message(|| runtime.run(|| Chan::<()>::new(0).recv()));
+        assert_mentions(&message, &["deadlock"]);
+    });
+}
+
+#[test]
+fn what_needs_a_descriptor_says_so() {
+    isolated(|| {
+        leave_no_descriptor();
+        assert_mentions(&refusal(Runtime::builder()), &["poller", "open files"]);
+        let error = signal::notify(&Chan::new(1), &[Signal::TERM]).unwrap_err();
+        assert_mentions(&error.to_string(), &["signals", "open files"]);
+    });
+}
