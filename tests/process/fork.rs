@@ -5,8 +5,8 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::thread;
 
 use gopark::signal::Signal;
-use gopark::{Handle, go};
-use gopark_testkit::{isolated, runtime, wait_parked, wait_until};
+use gopark::{Handle, Runtime, go};
+use gopark_testkit::{build, isolated, runtime, wait_parked, wait_until};
 
 use crate::support::{Fork, block, in_fork, kill_self, subscribe};
 
@@ -44,6 +44,15 @@ fn a_signal_that_only_the_parent_subscribed_to_kills_the_child_from_its_first_mo
             child.kill(libc::SIGTERM);
             assert_eq!(child.wait().signal(), Some(libc::SIGTERM));
         }
+    });
+}
+
+#[test]
+fn sigquit_ends_the_child_of_a_process_that_dumps_on_it() {
+    isolated(|| {
+        let _runtime = build(Runtime::builder().dump_on_sigquit(true));
+        let status = Fork::start(|| kill_self(libc::SIGQUIT)).wait();
+        assert_eq!(status.signal(), Some(libc::SIGQUIT));
     });
 }
 

@@ -3,19 +3,24 @@
 //! A forked child has its parent's memory and only the thread that forked. What the other threads
 //! had locked stays locked, and what they were to do is never done. So a static that threads share
 //! is either a [`PerProcess`], which the child makes anew, or an [`Inherited`], which no thread is
-//! using at the fork. Whatever else needs its threads remembers its [`Process`].
+//! using at the fork. A runtime is of no use without its threads, and its number tells whether it
+//! [`is_inherited`].
 
 use std::cell::UnsafeCell;
 use std::marker::PhantomData;
 use std::ops::Deref;
 use std::sync::Once;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
-use std::sync::atomic::{AtomicPtr, AtomicU32};
+use std::sync::atomic::{AtomicPtr, AtomicU32, AtomicU64};
 use std::{mem, ptr};
 
 /// How many forks lie between the first process and this one. It changes only while the process
 /// has one thread, so it needs no ordering.
 static FORKS: AtomicU32 = AtomicU32::new(0);
+/// How many runtimes there have been, in this process and in those that it was forked from.
+static RUNTIMES: AtomicU64 = AtomicU64::new(0);
+/// What `RUNTIMES` was at the last fork. It changes only when `FORKS` does.
+static INHERITED_RUNTIMES: AtomicU64 = AtomicU64::new(0);
 
 /// Held across a fork, and by whoever uses an [`Inherited`].
 static FORK_LOCK: ForkLock = ForkLock(UnsafeCell::new(libc::PTHREAD_MUTEX_INITIALIZER));
@@ -41,6 +46,7 @@ unsafe extern "C" fn unlock() {
 pub fn prepare_process() {
     unsafe extern "C" fn in_child() {
         FORKS.fetch_add(1, Relaxed);
+        INHERITED_RUNTIMES.store(RUNTIMES.load(Relaxed), Relaxed);
         // SAFETY: this thread locked it before the fork.
         unsafe { unlock() };
     }
@@ -60,26 +66,48 @@ pub fn prepare_process() {
     });
 }
 
-/// Tells a process from the children that it forks.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Process(u32);
+/// Has `reset` called in every child that is forked from now on. Only the first call with `once`
+/// has an effect.
+///
+/// # Safety
+/// `reset` must be async-signal-safe.
+pub(crate) unsafe fn on_fork(once: &Once, reset: extern "C" fn()) {
+    // SAFETY: by the caller's promise.
+    once.call_once(|| unsafe {
+        libc::pthread_atfork(None, None, Some(reset));
+    });
+}
 
-impl Process {
-    pub(crate) fn current() -> Self {
-        prepare_process();
-        Self(FORKS.load(Relaxed))
-    }
+/// A number that no other runtime in this process's memory has.
+#[expect(dead_code)]
+pub(crate) fn new_runtime_number() -> u64 {
+    prepare_process();
+    RUNTIMES.fetch_add(1, Relaxed)
+}
 
-    #[inline]
-    pub(crate) fn is_current(self) -> bool {
-        self.0 == FORKS.load(Relaxed)
-    }
+/// Whether the runtime with this number was built before the process was forked.
+#[inline]
+pub(crate) fn is_inherited(runtime: u64) -> bool {
+    runtime < INHERITED_RUNTIMES.load(Relaxed)
+}
+
+/// Panics if that runtime [`is_inherited`]. `action` completes "cannot ...".
+#[inline]
+#[track_caller]
+#[expect(dead_code)]
+pub(crate) fn forbid_inherited(runtime: u64, action: &str) {
+    assert!(
+        !is_inherited(runtime),
+        "cannot {action}: the runtime was built before this process was forked, and its threads \
+         stayed in the parent. Build a new runtime in the child"
+    );
 }
 
 /// A static that is made at its first use in each process. A forked child leaks its parent's.
 #[derive(Debug)]
 pub struct PerProcess<T: 'static> {
-    latest: AtomicPtr<(Process, T)>,
+    /// With the value of `FORKS` that it was made under.
+    latest: AtomicPtr<(u32, T)>,
     make: fn() -> T,
     shared: PhantomData<&'static T>,
 }
@@ -96,8 +124,9 @@ impl<T> PerProcess<T> {
 
     /// Takes no lock, which a fork could leave locked.
     #[cold]
-    fn replace(&self, stale: *mut (Process, T)) -> &T {
-        let new = Box::into_raw(Box::new((Process::current(), (self.make)())));
+    fn replace(&self, stale: *mut (u32, T)) -> &T {
+        prepare_process();
+        let new = Box::into_raw(Box::new((FORKS.load(Relaxed), (self.make)())));
         // SAFETY: a value that has been published is never freed, and nobody else has seen ours
         // unless it has. Only a value of this process can have replaced `stale`.
         unsafe {
@@ -120,7 +149,7 @@ impl<T> Deref for PerProcess<T> {
         let latest = self.latest.load(Acquire);
         // SAFETY: a value that has been published is never freed.
         match unsafe { latest.as_ref() } {
-            Some((process, value)) if process.is_current() => value,
+            Some((forks, value)) if *forks == FORKS.load(Relaxed) => value,
             _ => self.replace(latest),
         }
     }

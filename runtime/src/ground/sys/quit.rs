@@ -25,9 +25,7 @@ impl QuitListener {
         static ONCE: Once = Once::new();
         // A forked child has none of the threads that listen, and never drops their listeners.
         // SAFETY: the handler only stores to an atomic.
-        ONCE.call_once(|| unsafe {
-            libc::pthread_atfork(None, None, Some(forget_listeners));
-        });
+        unsafe { super::process::on_fork(&ONCE, forget_listeners) };
         let seen = SIGNALS.load(Relaxed);
         LISTENERS.fetch_add(1, Relaxed);
         CHAIN.install(libc::SIGQUIT, handle, libc::SA_RESTART);

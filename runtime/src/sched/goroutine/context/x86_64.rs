@@ -142,7 +142,7 @@ impl Fiber {
         // SAFETY: the stack is ours and unused. Its top is aligned to a page, so `start` finds the
         // stack aligned as after a call. The closure fits its word.
         unsafe {
-            (*frame).rbp = 0;
+            ((*frame).rbx, (*frame).rbp) = (0, 0);
             (*frame).start = start::<F> as *const ();
             // An unwinder looks up the byte before a return address.
             (*frame).return_address = (root as *const ()).wrapping_byte_add(1);
