@@ -74,10 +74,9 @@ fn procs_come_from_the_builder_then_the_variable_then_the_machine() {
     })
     .assert_success();
     in_child_with(&[("GOPARK_PROCS", "")], || {
-        assert_eq!(
-            procs(Runtime::builder()),
-            std::thread::available_parallelism().unwrap().get()
-        );
+        // Under a CPU quota, std rounds down where gopark rounds up.
+        let cpus = std::thread::available_parallelism().unwrap().get();
+        assert!((cpus..=cpus + 1).contains(&procs(Runtime::builder())));
     })
     .assert_success();
 }

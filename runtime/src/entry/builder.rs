@@ -128,9 +128,10 @@ impl RuntimeBuilder {
         let explain = |what: &'static str| {
             move |error: io::Error| io::Error::new(error.kind(), format!("cannot {what}: {error}"))
         };
-        sys::process::prepare_process();
         let config = self.check()?;
         let poller = Poller::new(config.procs).map_err(explain("open the runtime's poller"))?;
+        sys::process::prepare_process();
+        sys::memory::limit_malloc_arenas();
         let scheduler = Scheduler::new(config, poller, spans::new_observer)?;
         spawn::name_goroutines_in_aborts();
         let monitor =

@@ -4,8 +4,7 @@ use std::num::NonZeroUsize;
 use std::sync::LazyLock;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
-use std::{fmt, io, thread};
+use std::{fmt, io};
 
 use super::{Stack, StackSize};
 use crate::ground::sys;
@@ -182,18 +181,14 @@ impl Slab {
 fn map_stacks(mut count: usize, stride: usize) -> io::Result<Mapping> {
     /// Under an address-space limit, up to this much is left for the allocator and for threads.
     const HEADROOM: usize = 128 << 20;
-    /// While glibc looks for a new heap it maps 64 or 128 MiB, which it may give back at once.
-    const RETRY_DELAYS: [Duration; 4] = [Duration::from_micros(250); 4];
 
-    let headroom = memory::address_space_limit().map(|limit| HEADROOM.min(limit / 16));
-    let mut delays = RETRY_DELAYS.into_iter();
+    let headroom = memory::address_space_limit().map(|limit| HEADROOM.min(limit / 8));
     loop {
         let len = count * stride;
         let has_room = headroom.map_or(Ok(()), |headroom| Mapping::new(len + headroom).map(drop));
         match has_room.and_then(|()| Mapping::new(len)) {
-            Ok(memory) => return Ok(memory),
             Err(_) if count > 1 => count /= 2,
-            Err(error) => thread::sleep(delays.next().ok_or(error)?),
+            result => return result,
         }
     }
 }

@@ -29,6 +29,24 @@ pub(crate) fn address_space_limit() -> Option<usize> {
     limits.into_iter().flatten().min()
 }
 
+/// glibc reserves 64 MiB of address space for each thread that allocates, so a few workers would
+/// use up a small limit and leave no room for stacks. This keeps its arenas to a quarter of the
+/// limit, unless the user has chosen their number.
+pub(crate) fn limit_malloc_arenas() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    if let Some(limit) = address_space_limit() {
+        let arenas = (limit / 4 / (64 << 20)).max(1);
+        let tunables = std::env::var("GLIBC_TUNABLES").unwrap_or_default();
+        let chosen =
+            std::env::var_os("MALLOC_ARENA_MAX").is_some() || tunables.contains("arena_max");
+        // glibc itself stops at 8 for each processor.
+        if !chosen && arenas < 8 * super::cpu_count() {
+            // SAFETY: `mallopt` has no preconditions.
+            unsafe { libc::mallopt(libc::M_ARENA_MAX, arenas as libc::c_int) };
+        }
+    }
+}
+
 /// Zeroed, writable pages that take memory only once touched. Unmapped on drop.
 #[derive(Debug)]
 pub(crate) struct Mapping {

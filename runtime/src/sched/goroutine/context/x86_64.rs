@@ -12,7 +12,6 @@
 use std::arch::{asm, naked_asm};
 use std::cell::Cell;
 use std::mem::{self, ManuallyDrop};
-use std::num::NonZeroUsize;
 use std::ptr::{self, NonNull};
 
 use corosensei::CoroutineResult;
@@ -114,8 +113,8 @@ struct FirstFrame {
 /// A stack, and the code that is suspended on it.
 pub(super) struct Fiber {
     stack: Stack,
-    /// `None` once it has ended.
-    pointer: Option<NonZeroUsize>,
+    /// Zero once it has ended, so that resuming it again faults.
+    pointer: usize,
 }
 
 impl Fiber {
@@ -148,16 +147,13 @@ impl Fiber {
             (*frame).return_address = (root as *const ()).wrapping_byte_add(1);
             (*frame).closure = mem::transmute_copy(&ManuallyDrop::new(f));
         }
-        Self {
-            stack,
-            pointer: NonZeroUsize::new(pointer),
-        }
+        Self { stack, pointer }
     }
 
     #[inline(always)]
     pub(super) fn resume(&mut self, input: Inspection) -> CoroutineResult<Request, ()> {
         const YIELDER: usize = size_of::<FirstFrame>() - mem::offset_of!(FirstFrame, yielder);
-        let mut pointer = self.pointer.expect("the fiber has not ended").get();
+        let mut pointer = self.pointer;
         let request;
         // SAFETY: the fiber is suspended at `pointer`, and comes back through `leave` or `exit`,
         // which restore every register that is not clobbered here.
@@ -172,16 +168,16 @@ impl Fiber {
                 clobber_abi("sysv64"),
             );
         }
-        self.pointer = NonZeroUsize::new(pointer);
-        match self.pointer {
-            Some(_) => CoroutineResult::Yield(NonNull::new(request)),
-            None => CoroutineResult::Return(()),
+        self.pointer = pointer;
+        match pointer {
+            0 => CoroutineResult::Return(()),
+            _ => CoroutineResult::Yield(NonNull::new(request)),
         }
     }
 
     #[inline]
     pub(super) fn into_stack(self) -> Stack {
-        assert!(self.pointer.is_none(), "the fiber has ended");
+        assert!(self.pointer == 0, "the fiber has ended");
         self.stack
     }
 }
