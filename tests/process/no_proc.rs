@@ -30,9 +30,9 @@ fn meet_at_a_barrier() {
     let barrier = Arc::new(Barrier::new(COUNT));
     let meet = |_| go!([barrier] move || (compute(Duration::from_millis(8)), barrier.wait()));
     let tasks: Vec<_> = (0..COUNT).map(meet).collect();
-    tasks
-        .into_iter()
-        .for_each(|task| drop(task.join().unwrap()));
+    for task in tasks {
+        task.join().unwrap();
+    }
 }
 
 #[test]
