@@ -56,6 +56,19 @@ fn sigquit_ends_the_child_of_a_process_that_dumps_on_it() {
     });
 }
 
+#[test]
+fn a_child_runs_a_new_runtime_though_the_first_was_only_just_starting() {
+    isolated(|| {
+        for procs in [1, 2, 8].repeat(30) {
+            in_fork(|| {
+                let first = runtime(procs);
+                (0..procs).for_each(|_| drop(first.handle().spawn(|| ())));
+                in_fork(|| runtime(2).run(|| go!(|| ()).join().unwrap()));
+            });
+        }
+    });
+}
+
 /// Forks again and again, while two threads repeat what `churn` returns.
 fn fork_beside<F: FnMut() + 'static>(churn: fn() -> F, child: fn()) {
     static STARTED: AtomicUsize = AtomicUsize::new(0);

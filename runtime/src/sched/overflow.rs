@@ -5,10 +5,14 @@ use std::fmt::Write;
 use super::machine::{self, Machine};
 use crate::ground::sys::fault::{self, RawStderr, SignalStack};
 
+pub(super) fn install_handler() {
+    fault::install(examine);
+}
+
 /// Covers the goroutines that the calling thread runs while the result lives. If there is no
 /// memory for a signal stack, an overflow still ends the process, but perhaps with no message.
 pub(crate) fn catch_overflows() -> Option<SignalStack> {
-    fault::install(examine);
+    install_handler();
     SignalStack::install().ok()
 }
 

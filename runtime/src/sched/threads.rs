@@ -13,7 +13,7 @@ use super::idle::Holding;
 use super::mailbox::Mailbox;
 use super::proc::Proc;
 use super::{Scheduler, worker};
-use crate::ground::shim::{Lock, thread};
+use crate::ground::shim::{Lock, deque, thread};
 use crate::ground::sys;
 
 /// Host names are resolved on this stack.
@@ -48,10 +48,19 @@ impl Threads {
 impl Scheduler {
     /// A runtime that can have no worker at all must fail, where one that is short of them waits.
     pub(crate) fn start_first_worker(&self) -> io::Result<()> {
+        self.initialize_statics();
         let proc = self.idle.wake_one().expect("a new runtime's Ps are idle");
         self.try_start_worker(proc)?;
         self.wake_monitor();
         Ok(())
+    }
+
+    /// What our threads would set up at its first use, where a fork could leave it half done.
+    fn initialize_statics(&self) {
+        super::overflow::install_handler();
+        self.stacks.limit();
+        // For crossbeam-epoch's collector.
+        let _ = deque::Worker::<()>::new_fifo().stealer().steal();
     }
 
     /// Starts a thread that spins with `proc`, and is already counted as spinning.
@@ -77,6 +86,7 @@ impl Scheduler {
         };
         // Locked meanwhile, so that a thread that exists is always listed.
         let mut workers = self.threads.workers.lock();
+        let body = sys::process::delaying_forks(body);
         let builder = thread::Builder::new().name(format!("gopark-{}", workers.len()));
         let error = match builder.stack_size(WORKER_STACK).spawn(body) {
             Ok(worker) => {

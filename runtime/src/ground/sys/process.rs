@@ -10,9 +10,9 @@ use std::cell::UnsafeCell;
 use std::marker::PhantomData;
 use std::ops::Deref;
 use std::sync::Once;
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
-use std::sync::atomic::{AtomicPtr, AtomicU32, AtomicU64};
-use std::{mem, ptr};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicPtr, AtomicU32, AtomicU64, AtomicUsize};
+use std::{mem, ptr, thread};
 
 /// How many forks lie between the first process and this one. It changes only while the process
 /// has one thread, so it needs no ordering.
@@ -21,6 +21,9 @@ static FORKS: AtomicU32 = AtomicU32::new(0);
 static RUNTIMES: AtomicU64 = AtomicU64::new(0);
 /// What `RUNTIMES` was at the last fork. It changes only when `FORKS` does.
 static INHERITED_RUNTIMES: AtomicU64 = AtomicU64::new(0);
+
+/// Threads of ours that are starting. It grows only under `FORK_LOCK`.
+static STARTING: AtomicUsize = AtomicUsize::new(0);
 
 /// Held across a fork, and by whoever uses an [`Inherited`].
 static FORK_LOCK: ForkLock = ForkLock(UnsafeCell::new(libc::PTHREAD_MUTEX_INITIALIZER));
@@ -44,6 +47,13 @@ unsafe extern "C" fn unlock() {
 /// Starts to watch for forks, and keeps gopark's code mapped until the process ends: its signal
 /// handlers stay installed, and its threads can outlive every runtime.
 pub fn prepare_process() {
+    extern "C" fn before_fork() {
+        lock();
+        // Pairs with the drop in `delaying_forks`.
+        while STARTING.load(Acquire) > 0 {
+            thread::yield_now();
+        }
+    }
     unsafe extern "C" fn in_child() {
         FORKS.fetch_add(1, Relaxed);
         INHERITED_RUNTIMES.store(RUNTIMES.load(Relaxed), Relaxed);
@@ -54,7 +64,7 @@ pub fn prepare_process() {
     // SAFETY: the handlers pair each lock with an unlock. All zeros is a valid `Dl_info`, whose
     // name is valid for as long as this code is loaded. `RTLD_NOLOAD` runs no code.
     ONCE.call_once(|| unsafe {
-        libc::pthread_atfork(Some(lock), Some(unlock), Some(in_child));
+        libc::pthread_atfork(Some(before_fork), Some(unlock), Some(in_child));
         let mut object: libc::Dl_info = mem::zeroed();
         let flags = libc::RTLD_LAZY | libc::RTLD_NOLOAD | libc::RTLD_NODELETE;
         if libc::dladdr(in_child as *const _, &mut object) != 0
@@ -64,6 +74,23 @@ pub fn prepare_process() {
             libc::dlerror();
         }
     });
+}
+
+/// Wraps the body of a thread that is about to be started, so that a fork waits until it has
+/// begun. std takes a global lock as a thread starts, and the user cannot tell when ours do.
+pub(crate) fn delaying_forks(body: impl FnOnce()) -> impl FnOnce() {
+    struct Starting;
+    impl Drop for Starting {
+        fn drop(&mut self) {
+            STARTING.fetch_sub(1, Release);
+        }
+    }
+    Inherited::new(()).with(|()| STARTING.fetch_add(1, Relaxed));
+    let starting = Starting;
+    move || {
+        drop(starting);
+        body();
+    }
 }
 
 /// Has `reset` called in every child that is forked from now on. Only the first call with `once`

@@ -42,6 +42,7 @@ impl Monitor {
                 let _ = sender.send(progress);
             });
         };
+        let body = sys::process::delaying_forks(body);
         let builder = thread::Builder::new().name("gopark-monitor".into());
         let thread = builder.spawn(body).map_err(sys::explain_thread_error)?;
         deadlock::register(scheduler);

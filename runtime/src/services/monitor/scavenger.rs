@@ -8,6 +8,7 @@ use std::thread;
 use std::time::Duration;
 
 use crate::ground::clock::Nanos;
+use crate::ground::sys::process::delaying_forks;
 use crate::sched::Scheduler;
 use crate::sched::goroutine::arena;
 
@@ -58,7 +59,8 @@ impl Scavenger {
             }
         };
         let builder = thread::Builder::new().name("gopark-scavenge".into());
-        self.sweeper = builder.spawn(sweep.clone()).inspect_err(|_| sweep()).ok();
+        let body = delaying_forks(sweep.clone());
+        self.sweeper = builder.spawn(body).inspect_err(|_| sweep()).ok();
     }
 
     pub(super) fn finish(&mut self) {
