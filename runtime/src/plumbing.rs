@@ -4,13 +4,14 @@
 pub use gopark_trace::{Site, WaitReason};
 
 pub use crate::ground::clock::Nanos;
+pub use crate::ground::sys::process::{PerProcess, prepare_process};
 pub use crate::sched::timers::{Alarm, Scheduled, Trigger, schedule};
 pub use crate::sched::{
     Caller, Wakeup, caller, can_spin, checkpoint, nanotime, park, proc_index, proc_key, random,
     switch_point, uninterrupted,
 };
 pub use crate::services::chan::select::{Case, Mode, select};
-pub use crate::services::chan::{RecvHook, hooked_receiver};
+pub use crate::services::chan::{RecvHook, hooked_receiver, offer};
 pub use crate::services::local::local_key;
 pub use crate::services::os_thread::{ThreadPin, on_thread_stack};
 pub use crate::services::spawn::{Cancellation, Defer, Spawner, report_panic};

@@ -1,6 +1,7 @@
 //! The process-wide table that gives every semaphore a queue, so that a semaphore is only a word.
 
 use crossbeam_utils::CachePadded;
+use gopark_runtime::plumbing::PerProcess;
 use gopark_runtime::plumbing::shim::{AtomicU32, AtomicUsize, Lock};
 use gopark_runtime::plumbing::trace::{SyncEvent, sync_event};
 
@@ -10,12 +11,17 @@ use crate::treap::Place;
 /// A prime, so that no common stride between objects sends them all to a few roots.
 pub(crate) const ROOTS: usize = 251;
 
-static TABLE: [CachePadded<Root>; ROOTS] = [const {
-    CachePadded::new(Root {
-        queue: Lock::new(Queue::new()),
-        waiters: AtomicUsize::new(0),
-    })
-}; ROOTS];
+static TABLE: PerProcess<Box<[CachePadded<Root>; ROOTS]>> = PerProcess::new(|| {
+    let root = |_| {
+        CachePadded::new(Root {
+            queue: Lock::new(Queue::new()),
+            waiters: AtomicUsize::new(0),
+        })
+    };
+    // Not built on the stack, which may be a small one.
+    let roots: Box<[_]> = (0..ROOTS).map(root).collect();
+    roots.try_into().unwrap_or_else(|_| unreachable!())
+});
 
 pub(crate) struct Root {
     pub(crate) queue: Lock<Queue>,

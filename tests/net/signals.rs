@@ -63,6 +63,21 @@ fn a_full_or_closed_channel_holds_nobody_up() {
 }
 
 #[test]
+fn the_panic_hook_may_stop_the_subscription_of_a_closed_channel() {
+    static STOPS: AtomicUsize = AtomicUsize::new(0);
+    isolated(|| {
+        let (closed, subscription) = subscribe(&[Signal::USR1]);
+        closed.close();
+        std::panic::set_hook(Box::new(move |_| {
+            subscription.stop();
+            STOPS.fetch_add(1, SeqCst);
+        }));
+        raise(Signal::USR1);
+        wait_until(|| STOPS.load(SeqCst) == 1);
+    });
+}
+
+#[test]
 fn a_signal_just_before_stop_is_not_lost() {
     isolated(|| {
         for _ in 0..200 {

@@ -64,13 +64,22 @@ fn a_refused_call_that_the_runtime_needs_fails_the_build() {
 
 #[test]
 fn a_refused_wait_for_descriptors_aborts_naming_the_call() {
-    let outcome = in_child(|| {
-        filter(&[libc::SYS_ppoll], fail_with(libc::EPERM));
-        runtime(1).run(|| {
-            let (mut near, _far) = UnixStream::pair().unwrap();
-            near.read_exact(&mut [0]).unwrap();
+    #[cfg(target_arch = "x86_64")]
+    const EPOLL_WAIT: libc::c_long = libc::SYS_epoll_wait;
+    #[cfg(not(target_arch = "x86_64"))]
+    const EPOLL_WAIT: libc::c_long = libc::SYS_epoll_pwait;
+    let outcomes = [(libc::SYS_ppoll, "ppoll"), (EPOLL_WAIT, "epoll_wait")].map(|(call, name)| {
+        let outcome = in_child(|| {
+            filter(&[call], fail_with(libc::EPERM));
+            runtime(1).run(|| {
+                let (mut near, _far) = UnixStream::pair().unwrap();
+                near.read_exact(&mut [0]).unwrap();
+            });
         });
+        (outcome, name)
     });
-    assert_eq!(outcome.status.signal(), Some(libc::SIGABRT), "{outcome:?}");
-    assert_mentions(&outcome.stderr, &["ppoll", "not permitted", "filter"]);
+    for (outcome, name) in outcomes {
+        assert_eq!(outcome.status.signal(), Some(libc::SIGABRT), "{outcome:?}");
+        assert_mentions(&outcome.stderr, &[name, "not permitted", "filter"]);
+    }
 }

@@ -6,6 +6,7 @@
 mod filters;
 mod fork;
 mod handlers;
+mod inherited;
 mod limits;
 mod masks;
 mod no_proc;

@@ -18,7 +18,7 @@ use std::thread::{self, JoinHandle};
 
 use gopark_runtime::Chan;
 use gopark_runtime::plumbing::shim::Lock;
-use gopark_runtime::plumbing::uninterrupted;
+use gopark_runtime::plumbing::{offer, uninterrupted};
 use gopark_sync::context::Cancel;
 
 use super::handler::{self, Handlers};
@@ -32,6 +32,7 @@ static NEXT_ID: AtomicU64 = AtomicU64::new(0);
 
 fn registry() -> &'static Lock<Registry> {
     if REGISTRY.load(Acquire).is_null() {
+        gopark_runtime::plumbing::prepare_process();
         watch_for_forks();
         let new = Box::into_raw(Box::default());
         if REGISTRY
@@ -73,6 +74,7 @@ fn watch_for_forks() {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Id(u64);
 
+#[derive(Clone)]
 pub(super) enum Target {
     Chan(Chan<Signal>),
     Context(Cancel),
@@ -94,22 +96,28 @@ struct Registry {
     unblockers: BTreeMap<Signal, Unblocker>,
 }
 
-/// Contexts to cancel once the lock is released, since that may drop users' values.
+/// What is left to do once the lock is released, since it runs users' code.
 #[must_use]
-struct Cancellations(Vec<(Cancel, Signal)>);
+struct Deferred(Vec<(Target, Signal)>);
 
-impl Cancellations {
+impl Deferred {
     fn run(self) {
-        for (cancel, signal) in self.0 {
-            cancel.cancel_with_cause(Received(signal));
+        for (target, signal) in self.0 {
+            match target {
+                // It is closed. The panic hook reports that, and the other subscribers go on.
+                Target::Chan(chan) => {
+                    uninterrupted(|| drop(catch_unwind(AssertUnwindSafe(|| chan.try_send(signal)))))
+                }
+                Target::Context(cancel) => cancel.cancel_with_cause(Received(signal)),
+            }
         }
     }
 }
 
 impl Registry {
     /// Sends under the lock, so that nothing arrives on a channel after `unsubscribe` has returned.
-    fn deliver(&self) -> Cancellations {
-        let mut cancellations = Vec::new();
+    fn deliver(&self) -> Deferred {
+        let mut deferred = Vec::new();
         for signal in handler::take_pending() {
             for subscriber in self
                 .subscribers
@@ -117,18 +125,13 @@ impl Registry {
                 .filter(|s| s.signals.contains(&signal))
             {
                 match &subscriber.target {
-                    // A full channel drops the signal. A closed one panics, which the panic hook
-                    // reports and which must not cost the other subscribers their signals.
-                    Target::Chan(chan) => {
-                        uninterrupted(|| {
-                            drop(catch_unwind(AssertUnwindSafe(|| chan.try_send(signal))))
-                        });
-                    }
-                    Target::Context(cancel) => cancellations.push((cancel.clone(), signal)),
+                    // A full channel drops the signal.
+                    Target::Chan(chan) if offer(chan, signal) => {}
+                    target => deferred.push((target.clone(), signal)),
                 }
             }
         }
-        Cancellations(cancellations)
+        Deferred(deferred)
     }
 
     fn start_thread(&mut self) -> io::Result<()> {
@@ -161,8 +164,8 @@ fn deliver_until_closed(mut reader: UnixStream) {
             Err(error) if error.kind() == ErrorKind::Interrupted => {}
             Ok(0) | Err(_) => return,
             Ok(_) => {
-                let cancellations = registry().lock().deliver();
-                cancellations.run();
+                let deferred = registry().lock().deliver();
+                deferred.run();
             }
         }
     }
@@ -185,7 +188,7 @@ pub(super) fn subscribe(signals: &[Signal], target: Target) -> io::Result<Id> {
         registry.start_thread().map_err(explain)?;
     }
     // What arrived before now is not for the newcomer.
-    let cancellations = registry.deliver();
+    let deferred = registry.deliver();
     let id = Id(NEXT_ID.fetch_add(1, Relaxed));
     registry.subscribers.push(Subscriber {
         id,
@@ -196,7 +199,7 @@ pub(super) fn subscribe(signals: &[Signal], target: Target) -> io::Result<Id> {
         .iter()
         .try_for_each(|&signal| registry.catch(signal));
     drop(registry);
-    cancellations.run();
+    deferred.run();
     caught.map_err(explain).inspect_err(|_| unsubscribe(id))?;
     Ok(id)
 }
@@ -221,14 +224,14 @@ pub(super) fn unsubscribe(id: Id) {
         }
     }
     // A signal that raced with this call is delivered here, or else has its old effect.
-    let cancellations = registry.deliver();
+    let deferred = registry.deliver();
     let subscriber = registry.subscribers.remove(index);
     let thread = registry.thread.take_if(|_| registry.subscribers.is_empty());
     if thread.is_some() {
         registry.handlers.set_pipe(None);
     }
     drop(guard);
-    cancellations.run();
+    deferred.run();
     drop(subscriber);
     if let Some((thread, _)) = thread
         && thread.thread().id() != thread::current().id()

@@ -7,6 +7,7 @@ use std::{fmt, io};
 
 use gopark_trace::TraceSummary;
 
+use crate::ground::sys::process;
 use crate::sched::{self, Scheduler};
 use crate::services::current;
 use crate::services::inspect::{Dump, Stats};
@@ -72,6 +73,7 @@ impl Handle {
         F: FnOnce() -> T + Send + 'static,
         T: Send + 'static,
     {
+        process::forbid_inherited(self.scheduler.number, "spawn a goroutine");
         if self.scheduler.is_closing() {
             return Err(SpawnError::ShutDown);
         }
@@ -83,16 +85,19 @@ impl Handle {
     /// The runtime's goroutines, with the backtraces of those that are parked. It stops none that
     /// is running, and waits for none. Never parks.
     pub fn dump(&self) -> Dump {
+        process::forbid_inherited(self.scheduler.number, "take a dump");
         Dump::of(&self.scheduler)
     }
 
     /// As [`Handle::dump`], but far cheaper, as it touches no goroutine's stack. Never parks.
     pub fn dump_without_backtraces(&self) -> Dump {
+        process::forbid_inherited(self.scheduler.number, "take a dump");
         Dump::without_backtraces(&self.scheduler)
     }
 
     /// The runtime's counters. Never parks.
     pub fn stats(&self) -> Stats {
+        process::forbid_inherited(self.scheduler.number, "read the counters");
         Stats::of(&self.scheduler)
     }
 
@@ -118,6 +123,7 @@ impl Handle {
     /// If the path has another ending or cannot be written, if another recording has it, or if
     /// this runtime is recording already or has been dropped.
     pub fn start_trace(&self, path: impl AsRef<Path>) -> io::Result<()> {
+        process::forbid_inherited(self.scheduler.number, "start a trace");
         self.scheduler.tracer.start(&*self.scheduler, path.as_ref())
     }
 
@@ -127,6 +133,7 @@ impl Handle {
     /// # Errors
     /// If the runtime is not recording, or the file cannot be written.
     pub fn stop_trace(&self) -> io::Result<TraceSummary> {
+        process::forbid_inherited(self.scheduler.number, "stop a trace");
         self.scheduler.tracer.stop(&*self.scheduler)
     }
 }

@@ -4,6 +4,7 @@ use std::panic::Location;
 use std::{fmt, io};
 
 use super::{Handle, RuntimeBuilder};
+use crate::ground::sys::process;
 use crate::sched::{self, Caller, machine};
 use crate::services::monitor::{Monitor, shutdown};
 use crate::services::runs::{self, RunEnd, Runs};
@@ -65,7 +66,7 @@ impl Runtime {
     /// - With the panic of `f`, or of a goroutine that nobody joins: see [`OnPanic`](crate::OnPanic).
     /// - With "all goroutines are asleep - deadlock!" and a dump, if nothing in the process could
     ///   ever wake one.
-    /// - If it is called from a goroutine.
+    /// - If it is called from a goroutine, or in a process that was forked after the runtime was built.
     #[track_caller]
     pub fn run<F, T>(&self, f: F) -> T
     where
@@ -78,6 +79,7 @@ impl Runtime {
              the function directly, or use `runtime.handle().spawn(f).join()`"
         );
         let scheduler = &self.handle.scheduler;
+        process::forbid_inherited(scheduler.number, "run");
         scheduler.tracer.adopt_subscriber();
         let run = Runs::of(scheduler).begin();
         let mut main = spawn::spawn_outside(scheduler, Spawn::main(Location::caller()), f);
@@ -104,6 +106,9 @@ impl Runtime {
 impl Drop for Runtime {
     fn drop(&mut self) {
         let scheduler = &self.handle.scheduler;
+        if process::is_inherited(scheduler.number) {
+            return std::mem::forget(self.monitor.take());
+        }
         shutdown::begin(scheduler);
         // One of its own goroutines would be waiting for itself.
         let from_inside =

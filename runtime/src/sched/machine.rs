@@ -58,6 +58,16 @@ fn current_machine() -> *const Machine {
     MACHINE.get()
 }
 
+/// The child of a goroutine that forks must not run the parent's other goroutines.
+pub(super) fn leave_at_fork() {
+    extern "C" fn become_plain_thread() {
+        MACHINE.set(ptr::null());
+    }
+    static ONCE: std::sync::Once = std::sync::Once::new();
+    // SAFETY: the handler only stores to a thread-local.
+    unsafe { sys::process::on_fork(&ONCE, become_plain_thread) };
+}
+
 /// Calls `f` with this thread's machine, if it is a worker. `f` must not switch goroutines.
 #[inline]
 pub(crate) fn with<T>(f: impl FnOnce(Option<&Machine>) -> T) -> T {

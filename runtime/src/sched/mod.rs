@@ -35,6 +35,7 @@ use crate::ground::config::Config;
 use crate::ground::extensions::Extensions;
 use crate::ground::shim::{self, AtomicBool, AtomicU64, AtomicUsize, Lock, Ordering::*};
 use crate::ground::stack::StackPool;
+use crate::ground::sys::process;
 use goroutine::Runnable;
 use hook::Observer;
 use netpoll::Poller;
@@ -90,9 +91,9 @@ impl Scheduler {
         poller: Poller,
         new_observer: fn() -> Box<dyn Observer>,
     ) -> io::Result<Arc<Self>> {
-        static RUNTIMES: std::sync::atomic::AtomicU64 = std::sync::atomic::AtomicU64::new(0);
+        machine::leave_at_fork();
         let procs: Vec<Box<Proc>> = ProcId::all(config.procs).map(Proc::new).collect();
-        let (number, started) = (RUNTIMES.fetch_add(1, Relaxed), Nanos::real_now());
+        let (number, started) = (process::new_runtime_number(), Nanos::real_now());
         let tracer = Tracer::new(config.trace.clone(), number, started.to_bits())?;
         Ok(Arc::new_cyclic(|me| Self {
             number,
@@ -146,7 +147,7 @@ impl Scheduler {
     /// `is_admitting` sees the count, so no closure is left in a queue that nobody drains.
     pub(crate) fn admit(&self) -> bool {
         self.admissions.fetch_add(1, SeqCst);
-        let open = !self.closing.load(SeqCst);
+        let open = !self.closing.load(SeqCst) && !process::is_inherited(self.number);
         if !open {
             self.admitted();
         }

@@ -86,15 +86,18 @@ impl Registration {
 
     /// Whether its runtime has shut down.
     pub fn is_abandoned(&self) -> bool {
-        self.runtime
-            .upgrade()
-            .is_none_or(|scheduler| scheduler.is_closing())
+        self.runtime.upgrade().is_none_or(|scheduler| {
+            scheduler.is_closing() || sys::process::is_inherited(scheduler.number)
+        })
     }
 }
 
 impl Drop for Registration {
     fn drop(&mut self) {
-        if let Some(scheduler) = self.runtime.upgrade() {
+        // A forked child shares the kernel's side of the poller with its parent.
+        if let Some(scheduler) = self.runtime.upgrade()
+            && !sys::process::is_inherited(scheduler.number)
+        {
             scheduler.poller.shards[self.shard].remove(self.fd, self.token);
             scheduler.poller.registered.fetch_sub(1, Relaxed);
         }
@@ -165,7 +168,10 @@ impl Shard {
             return;
         };
         // An interrupted call leaves its events for the next.
-        if poll.poll(events, Some(Duration::ZERO)).is_err() || events.is_empty() {
+        if let Err(error) = poll.poll(events, Some(Duration::ZERO)) {
+            return sys::require("epoll_wait", &error);
+        }
+        if events.is_empty() {
             return;
         }
         let table = self.table.lock();

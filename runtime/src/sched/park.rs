@@ -13,6 +13,7 @@ use gopark_trace::{EventKind, Queue, Site, WaitReason, YieldCause};
 use super::goroutine::{Commit, Goroutine, Runnable, Switch};
 use super::{hook, machine};
 use crate::ground::shim::{AtomicBool, Ordering::*, thread};
+use crate::ground::sys::process::{self, PerProcess};
 
 /// Blocks the caller until the [`Wakeup`] that `commit` receives is used. It never returns early.
 ///
@@ -55,7 +56,7 @@ struct ParkedThread {
 
 /// In the low half, how many plain threads are parked and not yet woken. In the high half, how
 /// many times one has parked, so that equal values mean that nothing happened in between.
-static PARKED_THREADS: AtomicU64 = AtomicU64::new(0);
+static PARKED_THREADS: PerProcess<AtomicU64> = PerProcess::new(AtomicU64::default);
 
 /// For the deadlock detector: how many plain threads are parked, and a stamp that changes with it.
 pub(crate) fn parked_threads() -> (usize, u64) {
@@ -188,6 +189,10 @@ fn ready(goroutine: Runnable) {
 #[cold]
 fn ready_from_outside(goroutine: Runnable) {
     let scheduler = goroutine.runtime().arc();
+    if process::is_inherited(scheduler.number) && std::thread::panicking() {
+        return;
+    }
+    process::forbid_inherited(scheduler.number, "wake a goroutine");
     hook::emit_for(&scheduler, &goroutine, |goroutine| EventKind::Ready {
         goroutine,
         queue: Queue::Global,

@@ -1,23 +1,19 @@
 //! Numbers that tell apart all the `Proc`s of the process, whatever their runtime.
 
 use std::collections::BTreeSet;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use super::machine;
+use crate::ground::sys::process::Inherited;
 
 struct Keys {
     issued: usize,
     returned: BTreeSet<usize>,
 }
 
-/// Not a shim lock: it outlives every run of a model, and is no part of any protocol.
-fn keys() -> MutexGuard<'static, Keys> {
-    static KEYS: Mutex<Keys> = Mutex::new(Keys {
-        issued: 0,
-        returned: BTreeSet::new(),
-    });
-    KEYS.lock().unwrap_or_else(PoisonError::into_inner)
-}
+static KEYS: Inherited<Keys> = Inherited::new(Keys {
+    issued: 0,
+    returned: BTreeSet::new(),
+});
 
 /// A number that no other `ProcKey` has until this one is dropped.
 pub(super) struct ProcKey(usize);
@@ -25,11 +21,12 @@ pub(super) struct ProcKey(usize);
 impl ProcKey {
     /// Takes the smallest free number, so that tables by key stay small.
     pub(super) fn take() -> Self {
-        let mut keys = keys();
-        Self(keys.returned.pop_first().unwrap_or_else(|| {
-            keys.issued += 1;
-            keys.issued - 1
-        }))
+        KEYS.with(|keys| {
+            Self(keys.returned.pop_first().unwrap_or_else(|| {
+                keys.issued += 1;
+                keys.issued - 1
+            }))
+        })
     }
 
     pub(super) fn number(&self) -> usize {
@@ -39,7 +36,7 @@ impl ProcKey {
 
 impl Drop for ProcKey {
     fn drop(&mut self) {
-        keys().returned.insert(self.0);
+        KEYS.with(|keys| keys.returned.insert(self.0));
     }
 }
 

@@ -77,7 +77,6 @@ fn within_quota(allowed: usize, quota: Option<usize>) -> usize {
 /// For the failure of a call that the scheduler cannot do without. Returns if it may pass, and
 /// else ends the process, which would hang.
 #[cold]
-#[cfg_attr(not(target_os = "linux"), allow(dead_code))]
 pub(crate) fn require(call: &str, error: &io::Error) {
     let passing = [libc::EINTR, libc::EAGAIN, libc::ENOMEM].map(Some);
     if !passing.contains(&error.raw_os_error()) {

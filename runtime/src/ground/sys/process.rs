@@ -106,7 +106,6 @@ pub(crate) unsafe fn on_fork(once: &Once, reset: extern "C" fn()) {
 }
 
 /// A number that no other runtime in this process's memory has.
-#[expect(dead_code)]
 pub(crate) fn new_runtime_number() -> u64 {
     prepare_process();
     RUNTIMES.fetch_add(1, Relaxed)
@@ -121,7 +120,6 @@ pub(crate) fn is_inherited(runtime: u64) -> bool {
 /// Panics if that runtime [`is_inherited`]. `action` completes "cannot ...".
 #[inline]
 #[track_caller]
-#[expect(dead_code)]
 pub(crate) fn forbid_inherited(runtime: u64, action: &str) {
     assert!(
         !is_inherited(runtime),

@@ -1,13 +1,14 @@
 //! The thread that runs timers which have no runtime: those of plain threads, and those that
 //! outlived theirs. It exists only while there are such timers.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
 use super::heap::{Entry, Key, TimerHeap};
 use crate::ground::clock::Nanos;
 use crate::ground::shim::{Condvar, Lock};
+use crate::ground::sys::process::PerProcess;
 
 /// How long the thread waits for another timer, so that a loop of timeouts reuses it.
 const LINGER: Duration = Duration::from_millis(20);
@@ -18,15 +19,17 @@ struct Service {
     wakes_at: Nanos,
 }
 
-static SERVICE: Lock<Service> = Lock::new(Service {
-    heaps: Vec::new(),
-    running: false,
-    wakes_at: Nanos::NEVER,
+static SERVICE: PerProcess<Lock<Service>> = PerProcess::new(|| {
+    Lock::new(Service {
+        heaps: Vec::new(),
+        running: false,
+        wakes_at: Nanos::NEVER,
+    })
 });
-static CHANGED: Condvar = Condvar::new();
+static CHANGED: PerProcess<Condvar> = PerProcess::new(Condvar::new);
 
 pub(super) fn add(when: Nanos, entry: Entry) -> (Arc<TimerHeap>, Key) {
-    static HEAP: LazyLock<Arc<TimerHeap>> = LazyLock::new(|| {
+    static HEAP: PerProcess<Arc<TimerHeap>> = PerProcess::new(|| {
         let heap = TimerHeap::default();
         heap.orphan();
         Arc::new(heap)

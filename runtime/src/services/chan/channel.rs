@@ -252,6 +252,12 @@ impl<T> Channel<T> {
         }
     }
 
+    /// Sends a value if that needs no waiting. Returns false if the channel is closed.
+    pub(super) fn offer(&self, value: T) -> bool {
+        let mut slot = Some(value);
+        self.operate(Direction::Send, &mut slot).is_err() || slot.is_none()
+    }
+
     #[inline]
     #[track_caller]
     pub(super) fn try_recv(&self) -> Result<T, TryRecvError> {

@@ -13,7 +13,7 @@ use channel::Channel;
 
 pub use errors::{TryRecvError, TrySendError};
 pub use select::{RecvOperand, Select, SendOperand};
-pub use views::{IntoIter, Iter, Receiver, RecvHook, Sender, hooked_receiver};
+pub use views::{IntoIter, Iter, Receiver, RecvHook, Sender, hooked_receiver, offer};
 
 /// A channel as in Go. Clones are the same channel, and any of them may send, receive or close.
 ///

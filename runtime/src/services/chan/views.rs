@@ -27,6 +27,12 @@ pub fn hooked_receiver<T>(chan: &Chan<T>, hook: Arc<dyn RecvHook>) -> Receiver<T
     }
 }
 
+/// As [`Chan::try_send`], for a caller that holds an internal lock. It returns false instead of
+/// panicking if the channel is closed.
+pub fn offer<T: Copy>(chan: &Chan<T>, value: T) -> bool {
+    chan.0.offer(value)
+}
+
 /// A channel that can only be sent on and closed: Go's `chan<- T`.
 pub struct Sender<T>(pub(super) Chan<T>);
 

@@ -12,7 +12,7 @@ use gopark_trace::WaitReason;
 
 use crate::ground::clock::Nanos;
 use crate::ground::shim::Lock;
-use crate::ground::sys;
+use crate::ground::sys::{self, process::PerProcess};
 use crate::sched::goroutine::{Status, arena};
 use crate::sched::{self, Scheduler};
 use crate::services::inspect::Dump;
@@ -21,7 +21,7 @@ use crate::services::runs::Runs;
 const FIRST_DELAY: Duration = Duration::from_millis(20);
 const LONGEST_DELAY: Duration = Duration::from_secs(3);
 
-static RUNTIMES: Lock<Vec<Weak<Scheduler>>> = Lock::new(Vec::new());
+static RUNTIMES: PerProcess<Lock<Vec<Weak<Scheduler>>>> = PerProcess::new(Lock::default);
 
 /// For a runtime whose monitor thread exists.
 pub(super) fn register(scheduler: &Arc<Scheduler>) {

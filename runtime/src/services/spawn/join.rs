@@ -10,6 +10,7 @@ use std::{fmt, thread};
 use gopark_trace::WaitReason;
 
 use super::failure::{self, Outcome};
+use crate::ground::sys::process;
 use crate::sched;
 use crate::sched::goroutine::{JoinRef, Joiner};
 use crate::services::chan::{Chan, Receiver, Select};
@@ -77,6 +78,7 @@ impl<T> JoinHandle<T> {
     pub fn join(mut self) -> thread::Result<T> {
         sched::checkpoint();
         if let Some(claim) = self.claim.as_mut().filter(|claim| !claim.has_ended()) {
+            process::forbid_inherited(self.id.runtime, "join a goroutine");
             drop(claim.take_joiner());
             // SAFETY: there is no joiner now, and we leave the claim alone while parked.
             let set_joiner = unsafe { claim.joiner_setter() };
@@ -121,6 +123,9 @@ impl<T> JoinHandle<T> {
 
     /// Has `waker` woken when the goroutine ends. Returns false if it has already.
     pub(crate) fn wake_at_end(&mut self, waker: Waker) -> bool {
+        if !self.is_finished() {
+            process::forbid_inherited(self.id.runtime, "wait for a goroutine");
+        }
         self.claim.as_mut().is_some_and(|claim| {
             drop(claim.take_joiner());
             // SAFETY: there is no joiner now, and the setter is used at once.

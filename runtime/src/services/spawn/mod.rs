@@ -360,7 +360,11 @@ where
         }
     }
 
-    machine::if_worker(|machine| machine.count(Counter::Finished));
+    machine::with(|machine| {
+        machine
+            .unwrap_or_else(|| ended_in_fork())
+            .count(Counter::Finished)
+    });
     let panicked = outcome.is_err();
     // SAFETY: we are the goroutine, and its handle expects an `Outcome<T>`.
     let finished = unsafe { record.finish(outcome) };
@@ -381,6 +385,15 @@ where
         goroutine,
         panicked,
     });
+}
+
+#[cold]
+fn ended_in_fork() -> ! {
+    crate::ground::warn(format_args!(
+        "a goroutine forked and then ended in the child, where it has no runtime to return to. \
+         End the child with `exec` or `_exit`"
+    ));
+    std::process::abort()
 }
 
 /// Spawns later, from any thread, where the caller of [`Spawner::current`] would have.
