@@ -4,6 +4,7 @@
 pub use gopark_trace::{Site, WaitReason};
 
 pub use crate::ground::clock::Nanos;
+pub use crate::ground::sys::process::{PerProcess, prepare_process};
 pub use crate::sched::goroutine::on_abandon;
 pub use crate::sched::last_calls::Call;
 pub use crate::sched::timers::{Alarm, ClockId, Scheduled, Trigger, schedule};
@@ -12,7 +13,7 @@ pub use crate::sched::{
     nanotime, out_of_line, park, proc_index, proc_key, random, switch_point, uninterrupted,
 };
 pub use crate::services::chan::select::{Case, Mode, select};
-pub use crate::services::chan::{RecvHook, has_receivers, hooked_receiver};
+pub use crate::services::chan::{RecvHook, has_receivers, hooked_receiver, offer};
 pub use crate::services::local::local_key;
 pub use crate::services::os_thread::{ThreadPin, on_thread_stack};
 pub use crate::services::runs::PendingPanic;

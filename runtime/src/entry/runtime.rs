@@ -5,6 +5,7 @@ use std::{fmt, io, thread};
 
 use super::{Handle, RuntimeBuilder};
 use crate::ground::panic::{Payload, payload_text};
+use crate::ground::sys::process;
 use crate::sched::{self, Caller, machine};
 use crate::services::monitor::{Monitor, shutdown};
 use crate::services::runs::{self, RunEnd, Runs};
@@ -70,7 +71,7 @@ impl Runtime {
     ///   That includes one that is still unwinding when `f` returns, for which this waits up to 2 s.
     /// - With "all goroutines are asleep - deadlock!" and a dump, if nothing in the process could
     ///   ever wake one.
-    /// - If it is called from a goroutine.
+    /// - If it is called from a goroutine, or in a process that was forked after the runtime was built.
     #[track_caller]
     pub fn run<F, T>(&self, f: F) -> T
     where
@@ -83,6 +84,7 @@ impl Runtime {
              the function directly, or use `runtime.handle().spawn(f).join()`"
         );
         let scheduler = &self.handle.scheduler;
+        process::forbid_inherited(scheduler.number, "run");
         scheduler.tracer.adopt_subscriber();
         let run = Runs::of(scheduler).begin();
         let mut main = spawn::spawn_outside(scheduler, Spawn::main(Location::caller()), f);
@@ -130,6 +132,9 @@ impl Runtime {
 impl Drop for Runtime {
     fn drop(&mut self) {
         let scheduler = &self.handle.scheduler;
+        if process::is_inherited(scheduler.number) {
+            return std::mem::forget(self.monitor.take());
+        }
         shutdown::begin(scheduler);
         // One of its own goroutines would be waiting for itself.
         let from_inside =

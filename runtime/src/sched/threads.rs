@@ -1,8 +1,9 @@
 //! Starting and joining worker threads.
 //!
-//! A worker is started when an idle P has work and no thread is asleep. It lives as long as its
-//! runtime, unless a goroutine ends while it has it locked.
+//! The first worker starts with its runtime, and another whenever an idle P has work and no thread
+//! is asleep. Each lives as long as its runtime, unless a goroutine ends while it has it locked.
 
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -13,6 +14,7 @@ use super::mailbox::Mailbox;
 use super::proc::Proc;
 use super::{Scheduler, machine, worker};
 use crate::ground::shim::{self, Lock, thread};
+use crate::ground::sys;
 
 /// Host names are resolved on this stack.
 const WORKER_STACK: usize = 2 << 20;

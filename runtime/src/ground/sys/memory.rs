@@ -13,19 +13,38 @@ pub(crate) fn page_size() -> usize {
     *SIZE
 }
 
-/// Whether the process has a limit on its address space or its data (`ulimit -v`, `-d`).
-pub(crate) fn address_space_is_limited() -> bool {
-    [libc::RLIMIT_AS, libc::RLIMIT_DATA]
-        .into_iter()
-        .any(|resource| {
-            let mut limit = libc::rlimit {
-                rlim_cur: 0,
-                rlim_max: 0,
-            };
-            // SAFETY: `limit` is valid for writes.
-            let status = unsafe { libc::getrlimit(resource, &mut limit) };
-            status == 0 && limit.rlim_cur != libc::RLIM_INFINITY
-        })
+/// The process's limit on its address space or its data (`ulimit -v`, `-d`), if it has one.
+pub(crate) fn address_space_limit() -> Option<usize> {
+    let limit = |resource| {
+        let mut limit = libc::rlimit {
+            rlim_cur: 0,
+            rlim_max: 0,
+        };
+        // SAFETY: `limit` is valid for writes.
+        check(unsafe { libc::getrlimit(resource, &mut limit) }).ok()?;
+        let bytes = usize::try_from(limit.rlim_cur).ok();
+        bytes.filter(|_| limit.rlim_cur != libc::RLIM_INFINITY)
+    };
+    let limits = [libc::RLIMIT_AS, libc::RLIMIT_DATA].map(limit);
+    limits.into_iter().flatten().min()
+}
+
+/// glibc reserves 64 MiB of address space for each thread that allocates, so a few workers would
+/// use up a small limit and leave no room for stacks. This keeps its arenas to a quarter of the
+/// limit, unless the user has chosen their number.
+pub(crate) fn limit_malloc_arenas() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    if let Some(limit) = address_space_limit() {
+        let arenas = (limit / 4 / (64 << 20)).max(1);
+        let tunables = std::env::var("GLIBC_TUNABLES").unwrap_or_default();
+        let chosen =
+            std::env::var_os("MALLOC_ARENA_MAX").is_some() || tunables.contains("arena_max");
+        // glibc itself stops at 8 for each processor.
+        if !chosen && arenas < 8 * super::cpu_count() {
+            // SAFETY: `mallopt` has no preconditions.
+            unsafe { libc::mallopt(libc::M_ARENA_MAX, arenas as libc::c_int) };
+        }
+    }
 }
 
 /// Zeroed, writable pages that take memory only once touched. Unmapped on drop.

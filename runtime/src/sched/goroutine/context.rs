@@ -1,12 +1,15 @@
 //! Switching between a thread's own stack and a goroutine's.
 
+#[cfg(gopark_own_switch)]
+mod x86_64;
+
 use std::cell::{Cell, UnsafeCell};
 use std::fmt::Display;
 use std::mem::ManuallyDrop;
 use std::ops::Range;
 use std::ptr::{self, NonNull};
 
-use corosensei::{Coroutine, CoroutineResult, Yielder};
+use corosensei::CoroutineResult;
 use gopark_trace::{Site, WaitReason, YieldCause};
 
 use super::{Goroutine, GoroutineRef, Runnable, Status};
@@ -16,6 +19,8 @@ use crate::ground::stack::{Stack, StackSize};
 use crate::ground::sys::memory::page_size;
 use crate::ground::sys::words;
 use crate::sched::{Mailbox, Scheduler, Wakeup};
+#[cfg(gopark_own_switch)]
+use x86_64::{Fiber, Yielder};
 
 /// The whole life of a goroutine. Given an error, it fails the goroutine without running it.
 ///
@@ -80,7 +85,10 @@ impl Commit {
 type Inspection = Option<NonNull<&'static mut dyn FnMut()>>;
 /// What a goroutine suspends with. `None` ends an inspection.
 type Request = Option<NonNull<Switch>>;
-type Fiber = Coroutine<Inspection, Request, (), Stack>;
+#[cfg(not(gopark_own_switch))]
+type Fiber = corosensei::Coroutine<Inspection, Request, (), Stack>;
+#[cfg(not(gopark_own_switch))]
+type Yielder = corosensei::Yielder<Inspection, Request>;
 
 /// Why a thread cannot simply run a goroutine.
 pub(crate) enum Home {
@@ -97,7 +105,7 @@ const LOCKED: usize = 1;
 pub(super) struct Context {
     /// The thread that it last ran on, if any, with `LOCKED` set if it must go on there.
     home: Cell<*const Mailbox>,
-    yielder: Cell<*const Yielder<Inspection, Request>>,
+    yielder: Cell<*const Yielder>,
     fiber: UnsafeCell<Option<Fiber>>,
     entry: Entry,
 }
@@ -226,6 +234,8 @@ impl Runnable {
     /// Ends a new goroutine that cannot have a stack or a thread.
     #[cold]
     pub(crate) fn fail(&mut self, error: &dyn Display) {
+        // No panic hook tells of this failure, and whoever joins may only resume it.
+        crate::ground::warn(format_args!("{} cannot start: {error}", self.describe()));
         // SAFETY: `self` is the `Runnable`, and it has not been entered.
         unsafe { (self.own_context().entry)(self, self.runtime(), Some(error)) }
     }

@@ -4,15 +4,16 @@
 //! If it cannot be started, its timers are *stranded*. Whoever finds that tries again for a moment.
 //! After that, every runtime tries at intervals, and so does each plain thread that parks.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, LazyLock};
 use std::time::Duration;
-use std::{io, process, thread};
+use std::{io, thread};
 
 use super::heap::{Entry, Key, TimerHeap};
 use super::{Alarm, Trigger, runtimes, schedule};
 use crate::ground::clock::Nanos;
 use crate::ground::shim::{self, Condvar, Lock};
+use crate::ground::sys::process::PerProcess;
 use crate::sched::Scheduler;
 
 /// How long the thread waits for another timer, so that a loop of timeouts reuses it.
@@ -23,39 +24,36 @@ const QUICK_RETRIES: u32 = 10;
 
 struct Service {
     heaps: Vec<Arc<TimerHeap>>,
-    /// The process in which the thread runs, if it does. The child of a `fork` has none.
-    running_in: Option<u32>,
+    is_running: bool,
     wakes_at: Nanos,
     is_firing: bool,
     batches_fired: u64,
 }
 
-static SERVICE: Lock<Service> = Lock::new(Service {
-    heaps: Vec::new(),
-    running_in: None,
-    wakes_at: Nanos::NEVER,
-    is_firing: false,
-    batches_fired: 0,
+static SERVICE: PerProcess<Lock<Service>> = PerProcess::new(|| {
+    Lock::new(Service {
+        heaps: Vec::new(),
+        is_running: false,
+        wakes_at: Nanos::NEVER,
+        is_firing: false,
+        batches_fired: 0,
+    })
 });
-static CHANGED: Condvar = Condvar::new();
+static CHANGED: PerProcess<Condvar> = PerProcess::new(Condvar::new);
 /// Written under the lock, and only a hint without it.
 static STRANDED: AtomicBool = AtomicBool::new(false);
 
 impl Service {
-    fn is_running(&self) -> bool {
-        self.running_in == Some(process::id())
-    }
-
     fn start(&mut self) -> io::Result<()> {
         let builder = thread::Builder::new().name("gopark-timers".into());
         builder.spawn(serve)?;
-        self.running_in = Some(process::id());
+        self.is_running = true;
         Ok(())
     }
 }
 
 pub(super) fn add(when: Nanos, entry: Entry) -> (Arc<TimerHeap>, Key) {
-    static HEAP: LazyLock<Arc<TimerHeap>> = LazyLock::new(|| {
+    static HEAP: PerProcess<Arc<TimerHeap>> = PerProcess::new(|| {
         let heap = TimerHeap::default();
         heap.orphan();
         Arc::new(heap)
@@ -77,7 +75,7 @@ pub(crate) fn adopt(heap: &Arc<TimerHeap>) {
     if !service.heaps.iter().any(|known| Arc::ptr_eq(known, heap)) {
         service.heaps.push(Arc::clone(heap));
     }
-    if service.is_running() {
+    if service.is_running {
         if heap.next() < service.wakes_at {
             CHANGED.notify_one();
         }
@@ -109,7 +107,7 @@ pub(super) fn retry() -> bool {
     }
     let mut service = SERVICE.lock();
     service.heaps.retain(|heap| !heap.is_empty());
-    let stranded = !service.is_running() && !service.heaps.is_empty() && service.start().is_err();
+    let stranded = !service.is_running && !service.heaps.is_empty() && service.start().is_err();
     STRANDED.store(stranded, Relaxed);
     stranded
 }
@@ -154,7 +152,7 @@ pub(super) fn reconsider() {
 /// that changes when it has fired some.
 pub(crate) fn at_rest() -> Option<(bool, u64)> {
     let service = SERVICE.lock();
-    (!service.is_firing).then(|| (service.is_running(), service.batches_fired))
+    (!service.is_firing).then(|| (service.is_running, service.batches_fired))
 }
 
 pub(crate) fn heaps() -> Vec<Arc<TimerHeap>> {
@@ -183,7 +181,7 @@ fn serve() {
         service.heaps.retain(|heap| !heap.is_empty());
         let next = service.heaps.iter().map(|heap| heap.next()).min();
         if next.is_none() && lingered {
-            service.running_in = None;
+            service.is_running = false;
             return;
         }
         lingered = next.is_none();

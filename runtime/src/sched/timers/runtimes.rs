@@ -4,9 +4,10 @@ use std::sync::{Arc, Weak};
 
 use super::fallback;
 use crate::ground::shim::Lock;
+use crate::ground::sys::process::PerProcess;
 use crate::sched::Scheduler;
 
-static RUNTIMES: Lock<Vec<Weak<Scheduler>>> = Lock::new(Vec::new());
+static RUNTIMES: PerProcess<Lock<Vec<Weak<Scheduler>>>> = PerProcess::new(Lock::default);
 
 /// For a runtime whose monitor thread exists.
 pub(crate) fn register(scheduler: &Arc<Scheduler>) {

@@ -34,6 +34,12 @@ pub fn has_receivers<T>(chan: &Chan<T>) -> bool {
     queues.of(super::channel::Direction::Recv).has_live_waiter()
 }
 
+/// As [`Chan::try_send`], for a caller that holds an internal lock. It returns false instead of
+/// panicking if the channel is closed.
+pub fn offer<T: Copy>(chan: &Chan<T>, value: T) -> bool {
+    chan.0.offer(value)
+}
+
 /// A channel that can only be sent on and closed: Go's `chan<- T`.
 pub struct Sender<T>(pub(super) Chan<T>);
 
