@@ -1,12 +1,5 @@
 //! The methods and traits that several types share. Each type is a tuple struct over a `Descriptor`.
 
-/// Calls the user's code between two parks. Inlined, it could keep the address of a thread-local
-/// from one round of the loop to the next.
-#[inline(never)]
-pub(crate) fn out_of_line<T>(f: impl FnOnce() -> T) -> T {
-    f()
-}
-
 /// Methods that call std's method of the same name, and never wait.
 macro_rules! forward {
     ($($(#[$doc:meta])* fn $name:ident($($arg:ident: $type:ty),*) -> $output:ty;)*) => {$(
@@ -277,7 +270,7 @@ macro_rules! listener_traits {
             #[track_caller]
             fn fold<B, F: FnMut(B, Self::Item) -> B>(self, mut total: B, mut f: F) -> B {
                 for item in self {
-                    total = crate::common::out_of_line(|| f(total, item));
+                    total = gopark_runtime::plumbing::out_of_line(|| f(total, item));
                 }
                 total
             }
@@ -286,7 +279,7 @@ macro_rules! listener_traits {
             fn find_map<B, F: FnMut(Self::Item) -> Option<B>>(&mut self, mut f: F) -> Option<B> {
                 loop {
                     let item = self.next()?;
-                    if let Some(found) = crate::common::out_of_line(|| f(item)) {
+                    if let Some(found) = gopark_runtime::plumbing::out_of_line(|| f(item)) {
                         return Some(found);
                     }
                 }

@@ -7,37 +7,25 @@
 use std::collections::BTreeMap;
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::sync::{Arc, OnceLock};
-use std::{io, process, thread};
+use std::{io, thread};
 
 use gopark_runtime::plumbing::shim::Lock;
+use gopark_runtime::plumbing::{PerProcess, on_clean_thread};
 use gopark_runtime::{Chan, select};
 use gopark_sync::context::Context;
 
 const MAX_THREADS: usize = 64;
 
-static STATE: Lock<State> = Lock::new(State::new(0));
+static STATE: PerProcess<Lock<State>> = PerProcess::new(Lock::default);
 
+#[derive(Default)]
 struct State {
-    /// The child of a `fork` has none of the threads, and starts afresh.
-    process: u32,
     threads: usize,
     /// The look-ups that are queued or under way.
     by_name: BTreeMap<Arc<str>, Arc<Lookup>>,
     /// Those that no thread has taken, by ticket, each with its number of waiters.
     queue: BTreeMap<u64, (Arc<Lookup>, usize)>,
     tickets: u64,
-}
-
-impl State {
-    const fn new(process: u32) -> Self {
-        Self {
-            process,
-            threads: 0,
-            by_name: BTreeMap::new(),
-            queue: BTreeMap::new(),
-            tickets: 0,
-        }
-    }
 }
 
 struct Lookup {
@@ -57,11 +45,7 @@ impl Query {
     /// Never inlined, because starting a thread uses std's thread-locals.
     #[inline(never)]
     pub(super) fn start(name: &str) -> io::Result<Self> {
-        let process = process::id();
         let state = &mut *STATE.lock();
-        if state.process != process {
-            *state = State::new(process);
-        }
         if let Some(lookup) = state.by_name.get(name) {
             if let Some((_, waiters)) = state.queue.get_mut(&lookup.ticket) {
                 *waiters += 1;
@@ -70,7 +54,7 @@ impl Query {
         }
         if state.threads < MAX_THREADS {
             let builder = thread::Builder::new().name("gopark-resolver".into());
-            match builder.spawn(serve) {
+            match on_clean_thread(|| builder.spawn(serve)) {
                 Ok(_) => state.threads += 1,
                 Err(_) if state.threads > 0 => {}
                 Err(error) => {

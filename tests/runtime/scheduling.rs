@@ -104,6 +104,45 @@ fn an_endless_yield_loop_starves_nobody() {
     });
 }
 
+/// Counts turns, not time: each busy goroutine would use a whole slice before a sleeper's turn.
+#[test]
+fn sleepers_run_ahead_of_busy_goroutines() {
+    let builder = Runtime::builder().procs(1).max_threads(1);
+    run_with(builder.time_slice(Some(Duration::from_millis(2))), || {
+        let (stop, turns) = (Flag::default(), Tally::default());
+        let sleepers = [(); 3].map(|()| {
+            go!([turns] move || for _ in 0..5 {
+                let before = turns.get();
+                time::sleep(Duration::from_millis(1));
+                assert!(turns.get() - before < 20);
+            })
+        });
+        yield_now();
+        let lock = std::sync::Arc::new(gopark::sync::Mutex::new(usize::MAX));
+        for id in 0..100 {
+            go!([stop, turns, lock] move || while !stop.is_raised() {
+                if std::mem::replace(&mut *lock.lock(), id) != id {
+                    turns.add();
+                }
+            });
+        }
+        join_all(sleepers);
+        stop.raise();
+    });
+}
+
+#[test]
+fn sleepers_that_are_always_due_starve_nobody() {
+    others_progress_beside(|stop| {
+        for _ in 0..4 {
+            go!([stop] move || while !stop.is_raised() {
+                crate::support::compute(Duration::from_millis(2));
+                time::sleep(Duration::from_nanos(1));
+            });
+        }
+    });
+}
+
 #[test]
 fn every_p_wakes_from_a_cold_idle() {
     for procs in [2, 3, 8] {

@@ -80,3 +80,13 @@ fn procs_come_from_the_builder_then_the_variable_then_the_machine() {
     })
     .assert_success();
 }
+
+#[test]
+fn run_builds_a_runtime_or_names_the_bad_setting() {
+    // SAFETY: no goroutine holds a thread-bound value.
+    let run = || unsafe { gopark::run(gopark::num_procs) };
+    let good = in_child_with(&[("GOPARK_PROCS", "3")], || assert_eq!(run(), 3));
+    let bad = in_child_with(&[("GOPARK_PROCS", "many")], || _ = run());
+    good.assert_success();
+    assert_mentions(&bad.stderr, &["panicked", "GOPARK_PROCS=\"many\""]);
+}

@@ -4,10 +4,13 @@ use std::io::Write;
 use std::time::Duration;
 
 use gopark::{Chan, Runtime, go, lock_os_thread, time, yield_now};
-use gopark_testkit::{on_procs, run, run_with, wait_parked};
+use gopark_testkit::{
+    isolated, mapping_count, on_procs, panic_message, run, run_with, thread_count, wait_parked,
+    wait_until,
+};
 use rand::RngExt;
 
-use crate::support::{Flag, join_all, this_thread};
+use crate::support::{Flag, assert_mentions, join_all, this_thread};
 
 #[test]
 fn a_locked_goroutine_and_its_thread_belong_to_each_other() {
@@ -52,14 +55,72 @@ fn locks_nest_and_the_last_guard_frees_the_thread() {
     });
 }
 
+/// Threads inherit their niceness, as they do their namespaces and their affinity.
+fn niceness() -> i32 {
+    // SAFETY: it has no preconditions.
+    unsafe { libc::getpriority(libc::PRIO_PROCESS, 0) }
+}
+
+fn spoil_thread_for_good() {
+    std::mem::forget(lock_os_thread());
+    // SAFETY: it has no preconditions.
+    unsafe { libc::nice(1) };
+}
+
 #[test]
-fn a_forgotten_guard_ends_with_its_goroutine() {
-    run_with(Runtime::builder().procs(1).max_threads(1), || {
-        let thread = go!(|| (std::mem::forget(lock_os_thread()), this_thread()).1)
-            .join()
-            .unwrap();
-        assert_eq!(go!(this_thread).join().unwrap(), thread);
-        assert_eq!(this_thread(), thread);
+#[cfg(target_os = "linux")]
+fn no_goroutine_sees_what_another_left_on_its_locked_thread() {
+    on_procs(|| {
+        let usual = niceness();
+        let spoilers = (0..20).map(|_| {
+            go!(move || {
+                spoil_thread_for_good();
+                // Each needs a new thread, which this one is the first to ask for.
+                let blocked = (0..4).map(|_| {
+                    go!(move || {
+                        gopark::blocking(|| std::thread::sleep(Duration::from_millis(2)));
+                        assert_eq!(niceness(), usual);
+                    })
+                });
+                join_all(blocked);
+                assert_eq!(niceness(), usual + 1);
+            })
+        });
+        join_all(spoilers);
+        assert_eq!(join_all((0..200).map(|_| go!(niceness))), [usual; 200]);
+    });
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn threads_that_end_with_their_goroutines_leave_nothing_behind() {
+    isolated(|| {
+        run(2, || {
+            let spoil = |count| (0..count).for_each(|_| go!(spoil_thread_for_good).join().unwrap());
+            spoil(50);
+            let mappings = mapping_count();
+            spoil(300);
+            wait_until(|| thread_count() < 12);
+            assert!(mapping_count() < mappings + 100);
+        });
+    });
+}
+
+#[test]
+fn locking_more_threads_than_the_cap_panics() {
+    isolated(|| {
+        run_with(Runtime::builder().procs(2).stack_size(64 << 10), || {
+            let (gate, locked) = (Chan::<()>::new(0), Chan::new(0));
+            for _ in 0..10_000 {
+                go!([gate, locked] move || (lock_os_thread(), locked.send(()), gate.recv()).2);
+                locked.recv();
+            }
+            assert_mentions(
+                &panic_message(lock_os_thread),
+                &["out of threads", "max_threads"],
+            );
+            gate.close();
+        });
     });
 }
 

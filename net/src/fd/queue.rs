@@ -51,8 +51,8 @@ impl Queue {
                 next = node.as_ref().next.get();
                 node.as_ref().wakeup.take()
             };
-            if let Some(wakeup) = wakeup.filter(|wakeup| !wakeup.is_abandoned()) {
-                wakeup.wake();
+            if let Some(wakeup) = wakeup {
+                wakeup.wake_unless_abandoned();
             }
         }
     }

@@ -59,10 +59,11 @@ impl Unblocker {
     pub(super) fn start(signal: Signal) -> io::Result<Self> {
         let (alive, stopped) = mpsc::channel();
         let builder = thread::Builder::new().name("gopark-unblock".into());
-        let thread = builder.spawn(move || {
+        let body = move || {
             Mask::all_but(Some(signal)).apply();
             let _ = stopped.recv();
-        })?;
+        };
+        let thread = gopark_runtime::plumbing::on_clean_thread(|| builder.spawn(body))?;
         Ok(Self { alive, thread })
     }
 

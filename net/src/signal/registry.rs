@@ -18,7 +18,7 @@ use std::thread::{self, JoinHandle};
 
 use gopark_runtime::Chan;
 use gopark_runtime::plumbing::shim::Lock;
-use gopark_runtime::plumbing::{offer, uninterrupted};
+use gopark_runtime::plumbing::{offer, on_clean_thread, uninterrupted};
 use gopark_sync::context::Cancel;
 
 use super::handler::{self, Handlers};
@@ -137,8 +137,9 @@ impl Registry {
     fn start_thread(&mut self) -> io::Result<()> {
         let (writer, reader) = UnixStream::pair()?;
         let builder = thread::Builder::new().name("gopark-signals".into());
-        let thread = builder.spawn(move || deliver_until_closed(reader))?;
-        self.thread = Some((thread, Mask::current()));
+        let body = move || deliver_until_closed(reader);
+        let (thread, mask) = on_clean_thread(|| (builder.spawn(body), Mask::current()));
+        self.thread = Some((thread?, mask));
         self.handlers.set_pipe(Some(writer));
         Ok(())
     }

@@ -7,7 +7,9 @@ use std::{env, io};
 use gopark_trace::Clock;
 
 use super::{Handle, Runtime};
-use crate::ground::config::{Config, DEFAULT_TIME_SLICE, OnPanic, invalid, variable};
+use crate::ground::config::{
+    Config, DEFAULT_MAX_THREADS, DEFAULT_TIME_SLICE, OnPanic, invalid, variable,
+};
 use crate::ground::stack::{GuardKind, StackSize};
 use crate::ground::sys;
 use crate::sched::Scheduler;
@@ -16,7 +18,6 @@ use crate::services::monitor::Monitor;
 use crate::services::{spans, spawn};
 
 const MAX_PROCS: usize = 1024;
-const DEFAULT_MAX_THREADS: usize = 10_000;
 const DEFAULT_TRACE_LIMIT: usize = 2_000_000;
 
 /// Settings for a [`Runtime`]. No method parks.

@@ -74,7 +74,7 @@ impl ModelRuntime {
         };
         wind_down();
         stopped();
-        scheduler.threads.join();
+        scheduler.join_threads();
         for mut proc in procs {
             proc.flush_caches(&scheduler);
         }
@@ -86,6 +86,11 @@ impl ModelRuntime {
         });
         shutdown::finish(&scheduler);
         arena::trim();
+    }
+
+    /// Declares every thread that keeps a goroutine waiting to be away, as the monitor does.
+    pub fn give_up_on_threads(&self) {
+        self.0.awaited.review(&self.0, |_, _| true);
     }
 
     /// Runs `f` on the stack of each parked goroutine, as a dump with backtraces does.
@@ -108,7 +113,7 @@ impl Drop for ModelRuntime {
         let counts = scheduler.idle.counts();
         let procs = scheduler.idle.try_stop(counts.activations);
         let procs = procs.unwrap_or_else(|| panic!("a P or a thread is lost: {counts:?}"));
-        scheduler.threads.join();
+        scheduler.join_threads();
         for mut proc in procs {
             proc.flush_caches(scheduler);
         }

@@ -5,6 +5,7 @@ use std::{env, io};
 
 use super::stack::{GuardKind, StackSize};
 
+pub(crate) const DEFAULT_MAX_THREADS: usize = 10_000;
 pub(crate) const DEFAULT_TIME_SLICE: Duration = Duration::from_millis(10);
 
 /// What a panic does that nobody joins: one whose [`JoinHandle`](crate::JoinHandle) is dropped,

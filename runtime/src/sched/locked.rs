@@ -22,6 +22,10 @@ impl Machine {
     }
 
     pub(crate) fn lock_thread(&self) -> Result<(), OutOfThreads> {
+        self.scheduler
+            .template
+            .start()
+            .map_err(OutOfThreads::System)?;
         if !self.is_reserved() {
             self.scheduler.reserve_thread()?;
         }

@@ -23,6 +23,7 @@ pub(crate) mod proc;
 mod proc_key;
 mod run_queue;
 mod search;
+mod template;
 mod threads;
 pub(crate) mod timers;
 pub(crate) mod worker;
@@ -48,6 +49,7 @@ use netpoll::Poller;
 use note::Note;
 use proc::{Counter, Proc, ProcSlot, ProcView};
 use run_queue::GlobalQueue;
+use template::Template;
 use threads::Threads;
 
 pub(crate) use idle::Idle;
@@ -59,6 +61,7 @@ pub use preempt::{
     any_requested, checkpoint, checkpoint_at, count_locks, switch_point, uninterrupted,
 };
 pub use proc_key::proc_key;
+pub use template::on_clean_thread;
 pub use timers::nanotime;
 
 /// The state of one runtime that all its threads share.
@@ -76,6 +79,7 @@ pub(crate) struct Scheduler {
     pub(crate) awaited: Awaited,
     pub(crate) idle: CachePadded<Idle>,
     pub(crate) threads: Threads,
+    template: Template,
     pub(crate) poller: Poller,
     pub(crate) stacks: StackPool,
     /// Wakes the monitor.
@@ -115,6 +119,7 @@ impl Scheduler {
             awaited: Awaited::default(),
             idle: CachePadded::new(Idle::new(procs)),
             threads: Threads::default(),
+            template: Template::default(),
             poller,
             stacks: StackPool::new(config.stack_size, config.guards),
             monitor: Note::default(),

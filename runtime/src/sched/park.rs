@@ -122,12 +122,6 @@ impl Wakeup {
             .is_none_or(|raw| unsafe { Runnable::from_raw(raw) }.claim())
     }
 
-    /// Whether [`Wakeup::claim`] fails. If it does not, the waiter must be woken.
-    #[inline]
-    pub fn is_abandoned(&self) -> bool {
-        !self.claim()
-    }
-
     /// Resumes the waiter. A goroutine that is woken by one of its own runtime runs next on that
     /// P. Never parks. Release internal locks first.
     #[inline]
@@ -189,7 +183,7 @@ impl fmt::Debug for Wakeup {
     }
 }
 
-/// Never inlined, because a growing queue uses crossbeam-epoch's thread-locals.
+/// Never inlined, because starting a thread uses std's thread-locals.
 #[inline(never)]
 fn ready(goroutine: Runnable) {
     machine::with(|machine| {

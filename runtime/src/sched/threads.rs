@@ -3,7 +3,6 @@
 //! The first worker starts with its runtime, and another whenever an idle P has work and no thread
 //! is asleep. Each lives as long as its runtime, unless a goroutine ends while it has it locked.
 
-use std::io;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -12,9 +11,9 @@ use std::{fmt, io, mem};
 use super::idle::Holding;
 use super::mailbox::Mailbox;
 use super::proc::Proc;
-use super::{Scheduler, machine, worker};
-use crate::ground::shim::{self, Lock, thread};
-use crate::ground::sys;
+use super::{Scheduler, on_clean_thread, worker};
+use crate::ground::shim::{Lock, thread};
+use crate::ground::sys::{self, process::delaying_forks};
 
 /// Host names are resolved on this stack.
 const WORKER_STACK: usize = 2 << 20;
@@ -57,16 +56,10 @@ impl fmt::Display for OutOfThreads {
                 "{limit} others have theirs. Run fewer at a time, or raise \
                  Runtime::builder().max_threads"
             ),
-            Self::System(error) => write!(
-                f,
-                "the system refuses another: {error}. Run fewer at a time, or {RAISE_LIMITS}"
-            ),
+            Self::System(error) => write!(f, "none can be started: {error}"),
         }
     }
 }
-
-const RAISE_LIMITS: &str =
-    "raise the limit on threads (`ulimit -u`) or on address space (`ulimit -v`)";
 
 impl Threads {
     pub(crate) fn count(&self) -> usize {
@@ -87,19 +80,6 @@ impl Threads {
         let worker = state.workers.swap_remove(index.expect("it is listed"));
         state.ended.push((worker, arrivals));
     }
-
-    /// Waits for the workers to exit, but for those locked to an abandoned goroutine. They stay,
-    /// as its stack may borrow their thread-locals.
-    pub(crate) fn join(&self) {
-        let State { workers, ended, .. } = mem::take(&mut *self.state.lock());
-        let ended = ended.into_iter().map(|(worker, _)| worker);
-        for Worker { mailbox, thread } in workers.into_iter().chain(ended) {
-            if !mailbox.is_locked() {
-                // A worker aborts the process rather than unwind.
-                let _ = thread.join();
-            }
-        }
-    }
 }
 
 impl Scheduler {
@@ -116,33 +96,31 @@ impl Scheduler {
         Ok(())
     }
 
+    /// A runtime that can have no worker at all must fail, where one that is short of them waits.
+    pub(crate) fn start_first_worker(&self) -> io::Result<()> {
+        // What our threads would set up at its first use, where a fork could leave it half done.
+        super::overflow::install_handler();
+        self.stacks.limit();
+        self.spawn_worker(&mut self.threads.state.lock(), || None)
+    }
+
     /// Starts a thread that spins with `proc`, and is already counted as spinning.
     pub(super) fn start_worker(&self, proc: Box<Proc>) {
-        // A new thread would inherit whatever a goroutine has done to this one.
-        let is_locked = machine::with(|machine| machine.is_some_and(|me| me.user_locks.get() > 0));
-        if is_locked && !shim::IS_MODEL {
-            self.give_back(proc);
-            return self.monitor.wake();
-        }
         let slot = Arc::new(Lock::new(Some(proc)));
         let theirs = Arc::clone(&slot);
         let started =
             self.spawn_worker(&mut self.threads.state.lock(), move || theirs.lock().take());
         let Err(error) = started else { return };
-        let proc = slot.lock().take().expect("no thread took the P");
-        self.give_back(proc);
-        if !self.threads.warned.swap(true, Relaxed) {
-            crate::ground::warn(format_args!(
-                "cannot start a worker thread, so goroutines wait for the existing ones: {error}. \
-                 To get more, {RAISE_LIMITS}"
-            ));
-        }
-    }
 
-    /// The monitor starts a thread for as long as work waits beside an idle P.
-    fn give_back(&self, proc: Box<Proc>) {
+        // The monitor tries again for as long as work waits beside an idle P.
+        let proc = slot.lock().take().expect("no thread took the P");
         let _ = self.idle.leave(Holding::Proc(proc), None);
         self.idle.stop_spinning();
+        if !self.threads.warned.swap(true, Relaxed) {
+            crate::ground::warn(format_args!(
+                "cannot start a worker thread, so goroutines wait for the existing ones: {error}"
+            ));
+        }
     }
 
     /// Under the lock, so that a thread that exists is always listed.
@@ -151,14 +129,39 @@ impl Scheduler {
         state: &mut State,
         proc: impl FnOnce() -> Option<Box<Proc>> + Send + 'static,
     ) -> io::Result<()> {
+        // Only goroutines that keep their threads unasked, as they unwind or log, get this far.
+        let limit = (self.config.max_threads).saturating_add(self.config.max_locked_threads);
+        if state.workers.len() > limit {
+            let message = format!("there are over {limit}. Raise Runtime::builder().max_threads");
+            return Err(io::Error::other(message));
+        }
         let mailbox = Mailbox::new(self.me.clone());
         let (scheduler, theirs) = (self.arc(), Arc::clone(&mailbox));
-        let thread = thread::Builder::new()
-            .name(format!("gopark-{}", state.started))
-            .stack_size(WORKER_STACK)
-            .spawn(move || worker::main(scheduler, theirs, proc()))?;
+        let body = delaying_forks(move || worker::main(scheduler, theirs, proc()));
+        let builder = thread::Builder::new().name(format!("gopark-{}", state.started));
+        let thread = on_clean_thread(|| builder.stack_size(WORKER_STACK).spawn(body));
+        let thread = thread.map_err(sys::explain_thread_error)?;
         state.started += 1;
         state.workers.push(Worker { mailbox, thread });
         Ok(())
+    }
+
+    /// How many threads the scheduler has.
+    pub(crate) fn thread_count(&self) -> usize {
+        self.threads.count() + usize::from(self.template.exists())
+    }
+
+    /// Waits for its threads to exit, but for those locked to an abandoned goroutine. They stay,
+    /// as its stack may borrow their thread-locals.
+    pub(crate) fn join_threads(&self) {
+        let State { workers, ended, .. } = mem::take(&mut *self.threads.state.lock());
+        let ended = ended.into_iter().map(|(worker, _)| worker);
+        for Worker { mailbox, thread } in workers.into_iter().chain(ended) {
+            if !mailbox.is_locked() {
+                // A worker aborts the process rather than unwind.
+                let _ = thread.join();
+            }
+        }
+        self.template.join();
     }
 }

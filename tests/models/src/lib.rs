@@ -7,6 +7,7 @@
 //! `Plain` value are not ordered.
 #![cfg(all(test, gopark_loom))]
 
+mod affinity;
 mod channel;
 mod context;
 mod handoff;

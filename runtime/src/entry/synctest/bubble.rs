@@ -266,7 +266,7 @@ fn drive(
             return Err(fault(
                 scheduler,
                 "synctest: all goroutines are asleep - deadlock! A bubble does not wait for \
-                 threads or goroutines outside it.",
+                 threads, goroutines, timers or contexts outside it.",
             ));
         }
     }

@@ -6,7 +6,7 @@ mod x86_64;
 use std::cell::{Cell, UnsafeCell};
 use std::fmt::Display;
 use std::mem::ManuallyDrop;
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 use std::ptr::{self, NonNull};
 
 use corosensei::CoroutineResult;
@@ -89,6 +89,28 @@ type Request = Option<NonNull<Switch>>;
 type Fiber = corosensei::Coroutine<Inspection, Request, (), Stack>;
 #[cfg(not(gopark_own_switch))]
 type Yielder = corosensei::Yielder<Inspection, Request>;
+
+/// Where a suspended fiber's stack pointer is, if that is in `stack`.
+///
+/// corosensei does not tell. But whatever the order of its fields, two lie within the stack: that
+/// one, and above it the one that the fiber started with. Our own fiber has only the first.
+///
+/// # Safety
+/// `fiber` must be valid for reads.
+unsafe fn saved_stack_pointer(
+    fiber: *const Option<Fiber>,
+    stack: RangeInclusive<usize>,
+) -> Option<usize> {
+    let fields = fiber.expose_provenance()..fiber.addr() + size_of::<Fiber>();
+    // SAFETY: by the caller's promise.
+    let mut pointers = unsafe { words::find(fields, stack) }.map(|word| word.value);
+    let first = pointers.next()?;
+    if cfg!(gopark_own_switch) {
+        Some(first)
+    } else {
+        Some(first.min(pointers.next()?))
+    }
+}
 
 /// Why a thread cannot simply run a goroutine.
 pub(crate) enum Home {
@@ -186,13 +208,9 @@ impl Goroutine {
         // SAFETY: by the caller's promise.
         let (guard, context) = unsafe { (self.guard_page(size)?, self.context()) };
         let top = guard.end + size.bytes();
-        // corosensei does not tell the stack pointer. Whatever their order, two of its fields lie
-        // within the stack: that one, and above it the one that the goroutine started with.
-        let fiber = context.fiber.get().expose_provenance();
-        // SAFETY: they are in the record.
-        let mut pointers =
-            unsafe { words::find(fiber..fiber + size_of::<Fiber>(), guard.end + 1..=top - 1) };
-        Some(pointers.next()?.value.min(pointers.next()?.value)..top)
+        // SAFETY: it is in the record.
+        let pointer = unsafe { saved_stack_pointer(context.fiber.get(), guard.end + 1..=top - 1) };
+        Some(pointer?..top)
     }
 
     #[inline(always)]

@@ -13,7 +13,9 @@ use channel::Channel;
 
 pub use errors::{TryRecvError, TrySendError};
 pub use select::{RecvOperand, Select, SendOperand};
-pub use views::{IntoIter, Iter, Receiver, RecvHook, Sender, has_receivers, hooked_receiver, offer};
+pub use views::{
+    IntoIter, Iter, Receiver, RecvHook, Sender, has_receivers, hooked_receiver, offer,
+};
 
 /// A channel as in Go. Clones are the same channel, and any of them may send, receive or close.
 ///

@@ -94,7 +94,7 @@ fn quiescence() -> Option<Quiescence> {
         {
             return None;
         }
-        quiet.threads += 1 + scheduler.threads.count();
+        quiet.threads += 1 + scheduler.thread_count();
         quiet
             .activations
             .push((scheduler.number, counts.activations));

@@ -19,7 +19,7 @@ use std::{io, thread};
 use crate::ground::clock::Nanos;
 use crate::ground::shim::Lock;
 use crate::ground::sys;
-use crate::sched::Scheduler;
+use crate::sched::{Scheduler, on_clean_thread};
 use reports::Reports;
 use shutdown::Progress;
 
@@ -45,7 +45,7 @@ impl Monitor {
         };
         let body = sys::process::delaying_forks(body);
         let builder = thread::Builder::new().name("gopark-monitor".into());
-        let thread = builder.spawn(body).map_err(sys::explain_thread_error)?;
+        let thread = on_clean_thread(|| builder.spawn(body)).map_err(sys::explain_thread_error)?;
         deadlock::register(scheduler);
         Ok(Self {
             thread,

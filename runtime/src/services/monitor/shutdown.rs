@@ -85,7 +85,7 @@ pub(super) fn carry_out<'a>(
         });
     };
 
-    scheduler.threads.join();
+    scheduler.join_threads();
     scavenger.finish();
     scheduler.poller.close();
     procs

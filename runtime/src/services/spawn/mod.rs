@@ -4,11 +4,11 @@ mod failure;
 mod join;
 mod macros;
 mod scope;
+mod spawner;
 mod unwind;
 
 use std::fmt;
 use std::panic::{AssertUnwindSafe, Location, catch_unwind};
-use std::sync::Weak;
 
 use gopark_trace::{EventKind, Site};
 
@@ -27,6 +27,7 @@ pub use failure::report_panic;
 pub use join::{Cancellation, JoinHandle};
 pub use macros::Defer;
 pub use scope::{Scope, ScopedJoinHandle, scope};
+pub use spawner::Spawner;
 pub use unwind::{Caught, catch_panic};
 
 /// Runs `f` in a new goroutine of the caller's runtime. Never parks.
@@ -119,11 +120,12 @@ impl Builder {
     #[inline]
     fn at(self, site: Site) -> Spawn {
         let Self { name, stack_size } = self;
-        let extras = (name.is_some() || stack_size.is_some()).then(|| {
+        let mut extras = (name.is_some() || stack_size.is_some()).then(|| {
             let mut extras = Box::<Extras>::default();
             (extras.name, extras.stack_size) = (name, stack_size);
             extras
         });
+        spans::inherit(&mut extras);
         Spawn { site, extras }
     }
 }
@@ -168,8 +170,7 @@ impl Spawn {
     }
 
     #[inline]
-    fn params(mut self, runtime: &Scheduler, serial: u64, entry: Entry) -> Params<'_> {
-        spans::inherit(&mut self.extras);
+    fn params(self, runtime: &Scheduler, serial: u64, entry: Entry) -> Params<'_> {
         Params {
             runtime,
             serial,
@@ -314,7 +315,7 @@ fn reserve_without_proc(runtime: &Scheduler) -> (arena::Free, u64) {
     (arena::take_common(), runtime.take_serials(1).start)
 }
 
-/// Never inlined, because a growing queue uses crossbeam-epoch's thread-locals.
+/// Never inlined, because starting a thread uses std's thread-locals.
 #[inline(never)]
 fn launch(machine: &Machine, goroutine: Runnable) {
     emit_spawn(&machine.scheduler, &goroutine);
@@ -348,6 +349,7 @@ unsafe fn entry<F, T, O>(
             unsafe { record.started() }.inspect(|started| started.last_calls.discard());
         }
         contain_panic(|| drop(f));
+        contain_panic(|| drop(spans::enter_parent(record)));
         Err(match refusal {
             Some(error) => fail(Box::new(error.to_string())),
             None => supervisor.on_shutdown(record, runtime),
@@ -403,44 +405,4 @@ fn ended_in_fork() -> ! {
          End the child with `exec` or `_exit`"
     ));
     std::process::abort()
-}
-
-/// Spawns later, from any thread, where the caller of [`Spawner::current`] would have.
-#[derive(Clone, Debug)]
-pub struct Spawner(Option<Weak<Scheduler>>);
-
-impl Spawner {
-    /// For the caller's runtime, or for plain threads if it has none.
-    pub fn current() -> Self {
-        Self(machine::with(|machine| Some(machine?.scheduler.me.clone())))
-    }
-
-    /// Whether it is for a runtime that has shut down.
-    pub fn is_closed(&self) -> bool {
-        let runtime = self.0.as_ref().map(Weak::upgrade);
-        runtime.is_some_and(|runtime| runtime.is_none_or(|runtime| runtime.is_closing()))
-    }
-
-    /// Runs `f` in a detached goroutine, or drops it if the runtime has shut down. With no
-    /// runtime it gets a new thread. It is no switch point, and does not panic even if dropping
-    /// `f` does: its callers have others to tell.
-    // Never inlined, because starting a thread uses std's thread-locals.
-    #[inline(never)]
-    pub fn spawn(&self, site: Site, f: impl FnOnce() + Send + 'static) {
-        contain_panic(|| self.spawn_or_drop(site, f));
-    }
-
-    fn spawn_or_drop(&self, site: Site, f: impl FnOnce() + Send + 'static) {
-        match self.0.as_ref().map(Weak::upgrade) {
-            Some(Some(runtime)) => drop(spawn_on(&runtime, Spawn::at(site), f)),
-            Some(None) => {}
-            None => {
-                if let Err(error) = std::thread::Builder::new().spawn(f) {
-                    crate::ground::warn(format_args!(
-                        "cannot start a thread for the function set at {site}: {error}"
-                    ));
-                }
-            }
-        }
-    }
 }
