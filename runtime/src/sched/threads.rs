@@ -101,7 +101,11 @@ impl Scheduler {
         // What our threads would set up at its first use, where a fork could leave it half done.
         super::overflow::install_handler();
         self.stacks.limit();
-        self.spawn_worker(&mut self.threads.state.lock(), || None)
+        // With a P, so that work which arrives before it has gone to sleep starts no second one.
+        let proc = self.idle.wake_one();
+        self.spawn_worker(&mut self.threads.state.lock(), || proc)?;
+        self.wake_monitor();
+        Ok(())
     }
 
     /// Starts a thread that spins with `proc`, and is already counted as spinning.

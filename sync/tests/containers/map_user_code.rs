@@ -245,9 +245,10 @@ fn every_trait_may_use_the_map() {
 
 thread_local!(static MARK: u8 = const { 0 });
 
+/// Inverted, or the guard would rewrite it when the goroutine changes threads.
 #[inline(never)]
 fn address_of_mark() -> usize {
-    std::hint::black_box(MARK.with(|mark| std::ptr::from_ref(mark).addr()))
+    std::hint::black_box(!MARK.with(|mark| std::ptr::from_ref(mark).addr()))
 }
 
 /// Uses a thread-local, and then comes back on another thread. It needs one P, and leaves the old
@@ -263,11 +264,11 @@ fn check_thread_local_and_migrate(release: &Chan<()>) {
         yield_now();
     }
     let inlined = MARK.with(|mark| std::ptr::from_ref(mark).addr());
-    assert!(inlined == address_of_mark(), "another thread's");
+    assert!(!inlined == address_of_mark(), "another thread's");
     migrate(release.clone());
 }
 
-/// Only an optimised build could keep the address.
+/// Only an optimised build could keep the address, and only `--cfg gopark_no_guard` lets it show.
 #[test]
 fn no_loop_of_ours_keeps_the_address_of_a_thread_local() {
     run_serial(|| {
