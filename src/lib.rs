@@ -33,17 +33,19 @@
 //! call, [`Runtime::new`], asks for. Everything else is safe, and channels and locks work from
 //! plain threads too.
 
+#[cfg(feature = "debug")]
+pub mod debug;
 pub mod net;
 
 #[doc(inline)]
 pub use gopark_net::signal;
 
 pub use gopark_runtime::{
-    Backtrace, Chan, Dump, Frame, GoroutineInfo, GoroutineState, Handle, JoinHandle, OnPanic,
-    OsThreadLock, Receiver, Runtime, RuntimeBuilder, Scope, ScopedJoinHandle, Select, Sender,
-    SpawnError, Stats, TraceSummary, TryRecvError, TrySendError, WaitReason, block_on, blocking,
-    defer, go, goroutine_local, lock_os_thread, num_goroutines, num_procs, run, scope, select,
-    spawn, yield_now,
+    Backtrace, Chan, Deadlock, Dump, Frame, GoroutineInfo, GoroutineState, Handle, JoinHandle,
+    Leak, OnPanic, OsThreadLock, Receiver, Runtime, RuntimeBuilder, Scope, ScopedJoinHandle,
+    Select, Sender, SpawnError, Stats, TraceSummary, TryRecvError, TrySendError, WaitReason,
+    block_on, blocking, defer, go, goroutine_local, lock_os_thread, num_goroutines, num_procs, run,
+    scope, select, spawn, yield_now,
 };
 
 #[doc(inline)]

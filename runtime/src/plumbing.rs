@@ -16,7 +16,10 @@ pub use crate::sched::{
 pub use crate::services::chan::select::{Case, Mode, select};
 pub use crate::services::chan::{RecvHook, has_receivers, hooked_receiver, offer};
 pub use crate::services::local::local_key;
+pub use crate::services::locks::plumbing as locks;
 pub use crate::services::os_thread::{ThreadPin, on_thread_stack};
+pub use crate::services::profile::plumbing as profile;
+pub use crate::services::recording::plumbing as recording;
 pub use crate::services::runs::PendingPanic;
 pub use crate::services::spawn::{Cancellation, Caught, Defer, Spawner, catch_panic, report_panic};
 

@@ -8,7 +8,10 @@
 
 mod event;
 mod file;
+mod function;
 mod gate;
+#[cfg(feature = "profile")]
+pub mod profile;
 mod recorder;
 mod session;
 mod snapshot;
@@ -21,6 +24,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use event::{Event, EventKind, ProcId, Queue, Serial, Site, Stall, SyncEvent, YieldCause};
+pub use function::Function;
 pub use gate::{COMPILED_IN, has_subscriber, is_watched};
 pub use session::TraceSummary;
 pub use snapshot::GoroutineInfo;

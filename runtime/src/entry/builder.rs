@@ -8,7 +8,7 @@ use gopark_trace::Clock;
 
 use super::{Handle, Runtime};
 use crate::ground::config::{
-    Config, DEFAULT_MAX_THREADS, DEFAULT_TIME_SLICE, OnPanic, invalid, variable,
+    Config, DEFAULT_MAX_THREADS, DEFAULT_TIME_SLICE, OnPanic, flag, invalid, variable,
 };
 use crate::ground::stack::{GuardKind, StackSize};
 use crate::ground::sys;
@@ -42,6 +42,7 @@ pub struct RuntimeBuilder {
     on_panic: OnPanic,
     trace_limit: Option<usize>,
     dump_on_sigquit: Option<bool>,
+    track_locks: Option<bool>,
 }
 
 impl Default for RuntimeBuilder {
@@ -55,6 +56,7 @@ impl Default for RuntimeBuilder {
             on_panic: OnPanic::default(),
             trace_limit: None,
             dump_on_sigquit: None,
+            track_locks: None,
         }
     }
 }
@@ -118,6 +120,14 @@ impl RuntimeBuilder {
     /// default it does if `GOPARK_SIGQUIT` is `dump`.
     pub fn dump_on_sigquit(mut self, dump: bool) -> Self {
         self.dump_on_sigquit = Some(dump);
+        self
+    }
+
+    /// Whether to record who holds each lock and where they took it, for [dumps](Handle::dump) and
+    /// for reports of [deadlocks](crate::Dump::deadlocks). The default is `GOPARK_TRACK_LOCKS` if
+    /// that is set. Else it is on with debug assertions, with `GOPARK_TRACE` and under `synctest`.
+    pub fn track_locks(mut self, track: bool) -> Self {
+        self.track_locks = Some(track);
         self
     }
 
@@ -252,11 +262,11 @@ impl RuntimeBuilder {
             "a whole number of milliseconds",
             |text| text.parse().ok().map(Duration::from_millis),
         )?;
-        let is_threaded = variable("GOPARK_THREADED", "`1` or `0`", |text| match text {
-            "1" => Some(true),
-            "0" => Some(false),
-            _ => None,
-        })?;
+        let is_threaded = flag("GOPARK_THREADED")?;
+        let track_locks = match self.track_locks {
+            Some(track) => Some(track),
+            None => flag("GOPARK_TRACK_LOCKS")?,
+        };
         Ok(Config {
             procs,
             stack_size,
@@ -277,6 +287,7 @@ impl RuntimeBuilder {
             },
             schedtrace: period.filter(|period| !period.is_zero()),
             dump_on_sigquit: dump_on_sigquit.unwrap_or(false),
+            track_locks,
         })
     }
 }

@@ -38,6 +38,16 @@ pub(crate) struct Config {
     /// The time between the lines of `GOPARK_SCHEDTRACE`.
     pub(crate) schedtrace: Option<Duration>,
     pub(crate) dump_on_sigquit: bool,
+    /// What the builder or the environment said.
+    pub(crate) track_locks: Option<bool>,
+}
+
+impl Config {
+    pub(crate) fn tracks_locks(&self) -> bool {
+        let is_virtual = self.trace.clock == gopark_trace::Clock::Virtual;
+        let by_default = cfg!(debug_assertions) || is_virtual || self.trace.path.is_some();
+        self.track_locks.unwrap_or(by_default)
+    }
 }
 
 /// The error for a bad setting.
@@ -60,4 +70,13 @@ pub(crate) fn variable<T>(
             "{name}={value:?} is not valid: set it to {expected}, or unset it"
         ))),
     }
+}
+
+/// Reads an environment variable that switches something on or off.
+pub(crate) fn flag(name: &str) -> io::Result<Option<bool>> {
+    variable(name, "`1` or `0`", |text| match text {
+        "1" => Some(true),
+        "0" => Some(false),
+        _ => None,
+    })
 }

@@ -22,11 +22,13 @@ use crate::sched::{Mailbox, Scheduler, Wakeup};
 #[cfg(gopark_own_switch)]
 use x86_64::{Fiber, Yielder};
 
-/// The whole life of a goroutine. Given an error, it fails the goroutine without running it.
-///
-/// # Safety
-/// Only for the holder of the [`Runnable`], once.
-pub(crate) type Entry = unsafe fn(&Goroutine, &Scheduler, Option<&dyn Display>);
+/// What goroutines with one type of closure have in common.
+pub(crate) struct Entry {
+    /// The whole life of a goroutine. Given an error, it fails the goroutine without running it.
+    /// Only for the holder of the [`Runnable`], once.
+    pub(crate) run: unsafe fn(&Goroutine, &Scheduler, Option<&dyn Display>),
+    pub(crate) type_name: fn() -> &'static str,
+}
 
 /// What a goroutine asks of the scheduler as it leaves its stack.
 pub(crate) enum Switch {
@@ -129,17 +131,15 @@ pub(super) struct Context {
     home: Cell<*const Mailbox>,
     yielder: Cell<*const Yielder>,
     fiber: UnsafeCell<Option<Fiber>>,
-    entry: Entry,
 }
 
 impl Context {
     #[inline]
-    pub(super) fn new(entry: Entry) -> Self {
+    pub(super) fn new() -> Self {
         Self {
             home: Cell::new(ptr::null()),
             yielder: Cell::new(ptr::null()),
             fiber: UnsafeCell::new(None),
-            entry,
         }
     }
 }
@@ -242,7 +242,7 @@ impl Runnable {
             unsafe {
                 let record = record.as_ref();
                 record.context().yielder.set(yielder);
-                (record.context().entry)(record, &*record.runtime.load(Relaxed), None);
+                (record.entry().run)(record, &*record.runtime.load(Relaxed), None);
             }
         });
         // SAFETY: a new goroutine is neither running nor inspected.
@@ -255,7 +255,7 @@ impl Runnable {
         // No panic hook tells of this failure, and whoever joins may only resume it.
         crate::ground::warn(format_args!("{} cannot start: {error}", self.describe()));
         // SAFETY: `self` is the `Runnable`, and it has not been entered.
-        unsafe { (self.own_context().entry)(self, self.runtime(), Some(error)) }
+        unsafe { (self.entry().run)(self, self.runtime(), Some(error)) }
     }
 
     /// Runs the goroutine until it suspends, or ends and leaves its stack.

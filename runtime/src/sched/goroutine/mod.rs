@@ -23,7 +23,7 @@ use std::ops::Deref;
 use std::panic::Location;
 use std::ptr::{self, NonNull};
 
-use gopark_trace::Site;
+use gopark_trace::{Function, Site};
 
 use super::Scheduler;
 use crate::ground::clock::Nanos;
@@ -62,6 +62,7 @@ pub(crate) struct Goroutine {
     wait_site: AtomicPtr<Location<'static>>,
     waiting_since: AtomicU64,
     context: UnsafeCell<MaybeUninit<Context>>,
+    entry: AtomicPtr<Entry>,
     extras: AtomicPtr<Extras>,
     serial: AtomicU64,
     spawn_site: AtomicPtr<Location<'static>>,
@@ -84,7 +85,7 @@ pub(crate) struct Params<'a> {
     pub(crate) serial: u64,
     pub(crate) site: Site,
     pub(crate) extras: Option<Box<Extras>>,
-    pub(crate) entry: Entry,
+    pub(crate) entry: &'static Entry,
 }
 
 impl Goroutine {
@@ -113,6 +114,17 @@ impl Goroutine {
     pub(crate) fn spawn_site(&self) -> Site {
         // SAFETY: a record with a reference was given a `Site` at its birth.
         unsafe { &*self.spawn_site.load(Relaxed) }
+    }
+
+    #[inline]
+    fn entry(&self) -> &'static Entry {
+        // SAFETY: a record with a reference was given one at its birth.
+        unsafe { &*self.entry.load(Relaxed) }
+    }
+
+    /// The function that it was spawned to run.
+    pub(crate) fn function(&self) -> Function {
+        Function::new(self.entry().type_name)
     }
 
     /// Where it last parked or yielded.
@@ -236,6 +248,7 @@ impl Runnable {
             .spawn_site
             .store(ptr::from_ref(params.site).cast_mut(), Relaxed);
         record.wait_site.store(ptr::null_mut(), Relaxed);
+        (record.entry).store(ptr::from_ref(params.entry).cast_mut(), Relaxed);
         record.extras.store(
             params.extras.map_or(ptr::null_mut(), Box::into_raw),
             Relaxed,
@@ -243,7 +256,7 @@ impl Runnable {
         record.status.store(Status::New.encode(), Relaxed);
         // SAFETY: nobody else touches the cells of a free record.
         unsafe {
-            (*record.context.get()).write(Context::new(params.entry));
+            (*record.context.get()).write(Context::new());
             record.payload.put(body);
         }
         // Pairs with `GoroutineRef::new`.

@@ -48,6 +48,8 @@ pub struct GoroutineInfo {
     pub id: Id,
     /// The name that it was spawned with.
     pub name: Option<String>,
+    /// The function that it was spawned to run, if that has a name.
+    pub function: Option<String>,
     /// What it is doing.
     pub state: GoroutineState,
     /// The call that it is parked in.
@@ -113,6 +115,7 @@ impl Dump {
             goroutines.push(GoroutineInfo {
                 id: Id::of(goroutine, scheduler),
                 name: goroutine.name().map(str::to_owned),
+                function: goroutine.function().name(),
                 state,
                 wait_site: site.filter(|_| is_parked),
                 waited: is_parked.then(|| now.since(since)),

@@ -170,7 +170,7 @@ impl Spawn {
     }
 
     #[inline]
-    fn params(self, runtime: &Scheduler, serial: u64, entry: Entry) -> Params<'_> {
+    fn params<'a>(self, runtime: &'a Scheduler, serial: u64, entry: &'static Entry) -> Params<'a> {
         Params {
             runtime,
             serial,
@@ -275,7 +275,7 @@ where
     O: Supervisor,
 {
     let (free, serial) = reserve(machine);
-    let params = spawn.params(&machine.scheduler, serial, entry::<F, T, O>);
+    let params = spawn.params(&machine.scheduler, serial, entry_of::<F, T, O>());
     let (goroutine, claim) = Runnable::new(free, params, (f, supervisor));
     launch(machine, goroutine);
     // SAFETY: that `entry` finishes with an `Outcome<T>`.
@@ -294,7 +294,7 @@ where
     O: Supervisor,
 {
     let (free, serial) = reserve_without_proc(runtime);
-    let params = spawn.params(runtime, serial, entry::<F, T, O>);
+    let params = spawn.params(runtime, serial, entry_of::<F, T, O>());
     let (goroutine, claim) = Runnable::new(free, params, (f, supervisor));
     emit_spawn(runtime, &goroutine);
     // SAFETY: that `entry` finishes with an `Outcome<T>`.
@@ -330,8 +330,16 @@ fn emit_spawn(runtime: &Scheduler, new: &Goroutine) {
     });
 }
 
+#[inline]
+fn entry_of<F: FnOnce() -> T, T, O: Supervisor>() -> &'static Entry {
+    &Entry {
+        run: entry::<F, T, O>,
+        type_name: std::any::type_name::<F>,
+    }
+}
+
 /// # Safety
-/// As for [`Entry`], and the payload must hold an `(F, O)`.
+/// As for [`Entry::run`], and the payload must hold an `(F, O)`.
 unsafe fn entry<F, T, O>(
     record: &Goroutine,
     runtime: &Scheduler,

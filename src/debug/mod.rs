@@ -1,0 +1,1 @@
+//! An HTTP server with profiles, metrics and traces of a running program.

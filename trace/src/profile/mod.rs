@@ -1,0 +1,1 @@
+//! Profiles in pprof's format.
