@@ -22,6 +22,7 @@ pub use crate::services::profile::plumbing as profile;
 pub use crate::services::recording::plumbing as recording;
 pub use crate::services::runs::PendingPanic;
 pub use crate::services::spawn::{Cancellation, Caught, Defer, Spawner, catch_panic, report_panic};
+pub use crate::services::spawn::{method_of, spawn_as, type_of};
 
 /// The atomics and internal locks of all protocol code.
 pub mod shim {

@@ -223,3 +223,45 @@ fn deferred_statements_run_in_reverse_also_on_unwind() {
         [2, 1]
     );
 }
+
+#[test]
+fn a_goroutine_is_known_by_its_function() {
+    struct Server<T>(T);
+    impl<T> Server<T> {
+        fn serve(&self, _: u8) {}
+    }
+    fn work() {}
+    static SERVER: Server<u8> = Server(0);
+    run_serial(|| {
+        let (server, pointer) = (std::sync::Arc::new(Server((1, "a"))), work as fn());
+        let group = gopark::sync::WaitGroup::new();
+        go!(work);
+        go!(work());
+        go!(|| work());
+        go!(server.clone().serve(1));
+        go!(server.serve(1));
+        go!(SERVER.serve(1));
+        go!(pointer());
+        go!(pointer);
+        gopark::spawn(Box::new(work) as Box<dyn FnOnce() + Send>);
+        std::sync::Arc::new(group).go(work);
+        gopark::sync::ErrGroup::<std::io::Error>::new().go(|| Ok(()));
+
+        let here = "runtime::spawning::a_goroutine_is_known_by_its_function::";
+        let dump = gopark::Handle::current().dump();
+        let names = dump
+            .goroutines
+            .iter()
+            .skip(1)
+            .map(|one| match &one.function {
+                Some(function) => function.strip_prefix(here).unwrap_or(function),
+                None => "",
+            });
+        let (closure, method) = ("{{closure}}::{{closure}}", "Server<(i32, &str)>::serve");
+        let on_static = "Server<u8>::serve";
+        let expected = [
+            "work", "work", closure, method, method, on_static, closure, "", "", "work", closure,
+        ];
+        assert_eq!(names.collect::<Vec<_>>(), expected);
+    });
+}

@@ -24,7 +24,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use event::{Event, EventKind, ProcId, Queue, Serial, Site, Stall, SyncEvent, YieldCause};
-pub use function::Function;
+pub use function::{Function, Method};
 pub use gate::{COMPILED_IN, has_subscriber, is_watched};
 pub use session::TraceSummary;
 pub use snapshot::GoroutineInfo;

@@ -1,5 +1,11 @@
 //! Go's `go` and `defer` statements.
 
+use std::marker::PhantomData;
+
+use gopark_trace::Method;
+
+use super::JoinHandle;
+
 /// Starts a goroutine, and returns its [`JoinHandle`](crate::JoinHandle). Never parks.
 ///
 /// | Form | Meaning |
@@ -52,7 +58,8 @@ macro_rules! __go_call {
     (@split [$($callee:tt)+] ($($arguments:tt)*)) => {{
         #[allow(unused_mut)]
         let mut callee = $($callee)+;
-        $crate::__go_call!(@bind [callee] [] $($arguments)*)
+        let name = $crate::plumbing::type_of(&callee);
+        $crate::__go_call!(@bind name [callee] [] $($arguments)*)
     }};
     (@split [$($seen:tt)+] $next:tt $($rest:tt)*) => {
         $crate::__go_call!(@split [$($seen)+ $next] $($rest)*)
@@ -60,22 +67,58 @@ macro_rules! __go_call {
     (@split [$($closure:tt)+]) => { $crate::spawn($($closure)+) };
 
     // A plain name has nothing to evaluate, and may be a static, which cannot be moved.
-    (@method [$($name:ident)::+] [$($method:tt)+] $($arguments:tt)*) => {
-        $crate::__go_call!(@bind [$($name)::+.$($method)+] [] $($arguments)*)
-    };
+    (@method [$($name:ident)::+] [$($method:tt)+] $($arguments:tt)*) => {{
+        let name = $crate::__go_call!(@name [$($name)::+] $($method)+);
+        $crate::__go_call!(@bind name [$($name)::+.$($method)+] [] $($arguments)*)
+    }};
     (@method [$($receiver:tt)+] [$($method:tt)+] $($arguments:tt)*) => {{
         #[allow(unused_mut)]
         let mut receiver = $($receiver)+;
-        $crate::__go_call!(@bind [receiver.$($method)+] [] $($arguments)*)
+        let name = $crate::__go_call!(@name [receiver] $($method)+);
+        $crate::__go_call!(@bind name [receiver.$($method)+] [] $($arguments)*)
     }};
 
-    (@bind [$($callee:tt)+] [$($bound:ident)*]) => {
-        $crate::spawn(move || $($callee)+($($bound),*))
+    (@name [$($receiver:tt)+] $method:ident $($types:tt)*) => {
+        $crate::plumbing::method_of(|| $crate::plumbing::type_of(&$($receiver)+), {
+            #[allow(dead_code, non_camel_case_types)]
+            struct $method {}
+            ::core::marker::PhantomData::<$method>
+        })
     };
-    (@bind $callee:tt [$($bound:ident)*] $value:expr $(, $($rest:tt)*)?) => {{
+
+    (@bind $name:ident [$($callee:tt)+] [$($bound:ident)*]) => {
+        $crate::plumbing::spawn_as($name, move || $($callee)+($($bound),*))
+    };
+    (@bind $name:ident $callee:tt [$($bound:ident)*] $value:expr $(, $($rest:tt)*)?) => {{
         let argument = $value;
-        $crate::__go_call!(@bind $callee [$($bound)* argument] $($($rest)*)?)
+        $crate::__go_call!(@bind $name $callee [$($bound)* argument] $($($rest)*)?)
     }};
+}
+
+/// The type of a value.
+pub fn type_of<T>(_: &T) -> PhantomData<T> {
+    PhantomData
+}
+
+/// Stands for a method. `receiver` is not called, since naming a constant makes one.
+pub fn method_of<R, N>(
+    _receiver: impl FnOnce() -> PhantomData<R>,
+    _name: PhantomData<N>,
+) -> PhantomData<Method<R, N>> {
+    PhantomData
+}
+
+/// As `spawn`, for a goroutine that is known by the name of `N`.
+#[inline]
+#[track_caller]
+pub fn spawn_as<F, T, N>(_name: PhantomData<N>, f: F) -> JoinHandle<T>
+where
+    F: FnOnce() -> T + Send + 'static,
+    T: Send + 'static,
+    N: 'static,
+{
+    #[expect(clippy::redundant_closure, reason = "its type names `N`")]
+    super::spawn(move || f())
 }
 
 /// Runs statements at the end of the enclosing block, also when it is left by a panic.

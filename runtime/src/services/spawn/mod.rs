@@ -25,7 +25,7 @@ use failure::{Failure, Outcome};
 pub(crate) use failure::name_goroutines_in_aborts;
 pub use failure::report_panic;
 pub use join::{Cancellation, JoinHandle};
-pub use macros::Defer;
+pub use macros::{Defer, method_of, spawn_as, type_of};
 pub use scope::{Scope, ScopedJoinHandle, scope};
 pub use spawner::Spawner;
 pub use unwind::{Caught, catch_panic};
