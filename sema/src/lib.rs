@@ -22,7 +22,7 @@ pub use semaphore::{acquire, acquire_mutex, release, try_acquire};
 pub mod plumbing {
     pub use crate::counted::{Abandoned, CountedSema};
     pub use crate::interrupt::{Interrupt, Interrupted};
-    pub use crate::notify_list::wait_or_interrupt;
+    pub use crate::notify_list::{pass_on, wait_or_interrupt};
     pub use crate::queue::Wait;
     pub use crate::treap::Place;
 }

@@ -46,6 +46,16 @@ struct Waiters {
     /// Withdrawn tickets that have not been reached, as half-open runs from key to value. Adjacent
     /// runs are merged, so there are hardly more runs than live waiters.
     withdrawn: BTreeMap<u64, u64>,
+    /// What `drawn` was at the last notification.
+    notified: u64,
+}
+
+/// Which tickets may be called.
+#[derive(Clone, Copy, PartialEq)]
+enum Among {
+    All,
+    /// Those that an earlier notification could have called.
+    Notified,
 }
 
 impl AsMut<Queue> for Waiters {
@@ -67,6 +77,7 @@ impl NotifyList {
             waiters: Lock::new(Waiters {
                 parked: Queue::new(),
                 withdrawn: BTreeMap::new(),
+                notified: first,
             }),
         }
     }
@@ -83,7 +94,7 @@ impl NotifyList {
     #[track_caller]
     pub fn notify_one(&self) {
         if self.has_tickets() {
-            self.call(1);
+            self.call(1, Among::All);
         }
         switch_point();
     }
@@ -93,7 +104,7 @@ impl NotifyList {
     #[track_caller]
     pub fn notify_all(&self) {
         if self.has_tickets() {
-            self.call(usize::MAX);
+            self.call(usize::MAX, Among::All);
         }
         switch_point();
     }
@@ -104,10 +115,13 @@ impl NotifyList {
     }
 
     /// Calls tickets until `wanted` live holders have been told, or none is left.
-    fn call(&self, mut wanted: usize) {
+    fn call(&self, mut wanted: usize, among: Among) {
         let mut batch = Batch::default();
         let mut waiters = self.waiters.lock();
-        let (mut next, end) = (self.called.load(Relaxed), self.drawn.load(Relaxed));
+        if among == Among::All {
+            waiters.notified = self.drawn.load(Relaxed);
+        }
+        let (mut next, end) = (self.called.load(Relaxed), waiters.notified);
         while wanted > 0 && is_before(next, end) {
             if !waiters.withdrawn.is_empty()
                 && let Some(after_run) = waiters.withdrawn.remove(&next)
@@ -137,6 +151,11 @@ impl NotifyList {
     fn was_called(&self, ticket: u64) -> bool {
         is_before(ticket, self.called.load(Relaxed))
     }
+}
+
+/// Passes on a notification that its waiter cannot use, but to nobody who came after it.
+pub fn pass_on(list: &NotifyList) {
+    list.call(1, Among::Notified);
 }
 
 /// Ticket order, which holds across the counter's wrap-around.

@@ -6,7 +6,7 @@ use std::panic::Location;
 
 use gopark_runtime::plumbing::{Call, any_requested, count_locks, on_abandon};
 use gopark_sema::NotifyList;
-use gopark_sema::plumbing::{Interrupt, Interrupted, wait_or_interrupt};
+use gopark_sema::plumbing::{Interrupt, Interrupted, pass_on, wait_or_interrupt};
 
 use crate::context::{self, Context};
 use crate::mutex::{MutexGuard, Processor, RawMutex};
@@ -99,12 +99,12 @@ impl Cond {
     ) -> Result<(), Interrupted> {
         let (ticket, site) = (self.waiters.ticket(), Location::caller());
         // A waiter that is abandoned before it has the lock back passes its signal on.
-        let pass_on = |signalled: &Result<(), Interrupted>| {
+        let undo = |signalled: &Result<(), Interrupted>| {
             if signalled.is_ok() {
-                self.signal();
+                pass_on(&self.waiters);
             }
         };
-        locker.unlocked_with_undo(|| wait_or_interrupt(ticket, site, interrupt), pass_on)
+        locker.unlocked_with_undo(|| wait_or_interrupt(ticket, site, interrupt), undo)
     }
 
     /// Wakes the goroutine that has waited longest, if any. The lock need not be held. Never parks.

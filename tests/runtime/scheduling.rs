@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use gopark::{Chan, Runtime, go, time, yield_now};
 use gopark_testkit::{build, on_procs, run, run_serial, run_with, runtime, wait_until, watchdog};
 
-use crate::support::{Flag, Tally, join_all};
+use crate::support::{Flag, Tally, compute, join_all};
 
 #[test]
 fn the_last_spawned_runs_first_and_the_rest_in_order() {
@@ -82,6 +82,34 @@ fn an_endless_ping_pong_starves_nobody() {
             pong.recv();
         }
         ping.close();
+    });
+}
+
+#[test]
+fn a_ping_pong_with_a_locked_goroutine_starves_nobody() {
+    others_progress_beside(|stop| {
+        let (ping, pong, _thread) = (Chan::new(0), Chan::new(0), gopark::lock_os_thread());
+        go!([ping, pong] move || ping.iter().for_each(|ball| pong.send(ball)));
+        while !stop.is_raised() {
+            ping.send(());
+            pong.recv();
+        }
+        ping.close();
+    });
+}
+
+#[test]
+fn long_jobs_in_the_global_queue_take_turns_with_the_local_one() {
+    run_serial(|| {
+        let (runtime, done) = (gopark::Handle::current(), Chan::new(100));
+        let job = |done: Chan<()>| move || (compute(Duration::from_millis(2)), done.try_send(()));
+        let feed = || (0..100).for_each(|_| drop(runtime.spawn(job(done.clone()))));
+        thread::scope(|s| drop(s.spawn(feed)));
+        while done.len() < 100 {
+            let before = done.len();
+            yield_now();
+            assert!(done.len() - before < 50, "the jobs ran one after another");
+        }
     });
 }
 

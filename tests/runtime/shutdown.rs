@@ -236,6 +236,18 @@ fn a_runtime_whose_goroutines_ended_leaves_nothing_behind() {
 }
 
 #[test]
+fn the_drop_returns_although_a_workers_thread_local_blocks_as_it_is_dropped() {
+    struct Flush;
+    impl Drop for Flush {
+        fn drop(&mut self) {
+            park_for_ever();
+        }
+    }
+    thread_local!(static BUFFER: Flush = const { Flush });
+    isolated(|| runtime(1).run(|| BUFFER.with(|_| ())));
+}
+
+#[test]
 fn the_threads_go_once_a_stuck_goroutine_ends() {
     isolated(|| {
         let (runtime, spinning, release) = (runtime(2), Flag::default(), Flag::default());

@@ -23,6 +23,8 @@ const DISCARDING: u32 = 1 << 20;
 pub enum Call {
     /// It takes a lock or a semaphore's weight.
     Lock,
+    /// It takes one after a wait, which may have begun before anything was counted.
+    Granted,
     /// It has given one back.
     Unlock,
     /// It takes a value from a channel.
@@ -52,6 +54,7 @@ impl LastCalls {
     pub(super) fn count_locks(&self, call: Call) {
         self.locks.update(|locks| match call {
             Call::Lock => locks.saturating_add(1),
+            Call::Granted => locks.max(1),
             Call::Unlock => locks.saturating_sub(1),
             Call::Receive | Call::Other => locks,
         });

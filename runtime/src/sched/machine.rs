@@ -177,7 +177,7 @@ impl Machine {
 
     pub(crate) fn install(&self, mut proc: Box<Proc>) {
         // Only a search that looks further ends the thread's spinning.
-        proc.until_look = 0;
+        proc.looked_at = Nanos::NEVER;
         // To the monitor, a new holder is progress.
         proc.count(Counter::Slices);
         proc.view.set_holder(Some(self.thread));
@@ -291,12 +291,12 @@ impl Machine {
 
     /// Gives the P away while the current goroutine runs on. Returns whether it did: it may have
     /// none, or be at the thread limit.
-    pub(crate) fn detach(&self) -> bool {
+    pub(crate) fn detach(&self, thread_limit: usize) -> bool {
         let scheduler = &*self.scheduler;
         let Some(proc) = self.uninstall() else {
             return false;
         };
-        match scheduler.idle.detach(proc, scheduler.config.max_threads) {
+        match scheduler.idle.detach(proc, thread_limit) {
             Ok(()) => {
                 self.detached.set(true);
                 scheduler.count_without_proc(Counter::Handoffs);
@@ -313,9 +313,7 @@ impl Machine {
                 let evicted = proc.view.flags.has(Flag::Evicted);
                 self.hold(proc);
                 if !evicted {
-                    scheduler
-                        .tracer
-                        .warn_of_thread_limit(scheduler.config.max_threads);
+                    scheduler.tracer.warn_of_thread_limit(thread_limit);
                 }
             }
         }

@@ -45,6 +45,7 @@ use crate::ground::sys::process;
 use affinity::Awaited;
 use goroutine::Runnable;
 use hook::Observer;
+use locked::Refused;
 use netpoll::Poller;
 use note::Note;
 use proc::{Counter, Proc, ProcSlot, ProcView};
@@ -79,6 +80,7 @@ pub(crate) struct Scheduler {
     pub(crate) awaited: Awaited,
     pub(crate) idle: CachePadded<Idle>,
     pub(crate) threads: Threads,
+    refused: Refused,
     template: Template,
     pub(crate) poller: Poller,
     pub(crate) stacks: StackPool,
@@ -119,6 +121,7 @@ impl Scheduler {
             awaited: Awaited::default(),
             idle: CachePadded::new(Idle::new(procs)),
             threads: Threads::default(),
+            refused: Refused::default(),
             template: Template::default(),
             poller,
             stacks: StackPool::new(config.stack_size, config.guards),

@@ -162,6 +162,9 @@ fn yield_if_asked(point: Point, site: Site) {
     }
     if machine::with(|machine| machine.is_some_and(|machine| should_yield(machine, point))) {
         yield_with(YieldCause::Preempted, site);
+        if point == Point::MayPark(Call::Lock) {
+            count_locks(Call::Granted);
+        }
     }
 }
 

@@ -141,6 +141,8 @@ pub(crate) struct Proc {
     /// The coarse time of the last such look.
     pub(super) looked_at: Nanos,
     pub(super) polled_at: Nanos,
+    /// Since when every locked goroutine that stopped has left another in `runnext`.
+    pub(super) locked_chain_since: Option<Nanos>,
     /// How many must have left the queue for the first that was overtaken to be among them.
     overtaken_until: u64,
 }
@@ -163,6 +165,7 @@ impl Proc {
             until_look: 0,
             looked_at: Nanos::ZERO,
             polled_at: Nanos::ZERO,
+            locked_chain_since: None,
             overtaken_until: 0,
         })
     }

@@ -120,6 +120,7 @@ impl Search {
         if !is_look_due(machine, &proc) || proc.view.flags.has(Flag::Evicted) {
             return None;
         }
+        let is_globals_turn = proc.until_look == 0;
         (proc.until_look, proc.looked_at) = (LOOK_PERIOD - 1, scheduler.coarse_now());
         if slice_over {
             proc.view.flags.lower(Flag::SliceOver);
@@ -143,8 +144,10 @@ impl Search {
         drop(proc);
         self.deliver(machine);
         let from_global = scheduler.global.pop()?;
-        // It may be the one whose slice is over, so it waits its turn.
-        if slice_over {
+        // It may be the one whose slice is over. And with goroutines that run for long, a look is due
+        // every time, so it would always go ahead of the others.
+        let others_wait = machine.proc().view.queued() > 0 || machine.mailbox.queue.has_news();
+        if slice_over || (others_wait && !is_globals_turn) {
             machine.proc().push_back(from_global, &scheduler.global);
             machine.must_notify.set(true);
             return None;

@@ -89,7 +89,9 @@ impl Scheduler {
         if state.reserved >= self.config.max_locked_threads {
             return Err(OutOfThreads::Limit(state.reserved));
         }
-        if state.workers.len() < state.reserved + 2 {
+        // In a threaded runtime, one more may be held up by a goroutine that got no thread.
+        let spare = 1 + usize::from(self.config.is_threaded);
+        while state.workers.len() < state.reserved + 1 + spare {
             (self.spawn_worker(&mut state, || None)).map_err(OutOfThreads::System)?;
         }
         state.reserved += 1;

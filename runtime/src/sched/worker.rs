@@ -122,13 +122,12 @@ fn run_as<const WATCHED: bool>(machine: &Machine, mut goroutine: Runnable) -> Ne
         });
     }
     if goroutine.is_new() {
-        machine.adopt(&goroutine);
         if scheduler.config.is_threaded
             && let Err(error) = machine.dedicate()
         {
-            goroutine.fail(&error);
-            return retire(machine, goroutine, None);
+            return machine.refuse(goroutine, error);
         }
+        machine.adopt(&goroutine);
         let size = goroutine.stack_size(scheduler.config.stack_size);
         let stack = machine.proc().stacks.take(size, &scheduler.stacks);
         match stack {
@@ -234,7 +233,7 @@ fn requeue(machine: &Machine, goroutine: Runnable, cause: YieldCause) {
 }
 
 #[inline]
-fn retire(machine: &Machine, goroutine: Runnable, stack: Option<Stack>) -> Next {
+pub(super) fn retire(machine: &Machine, goroutine: Runnable, stack: Option<Stack>) -> Next {
     let scheduler = &*machine.scheduler;
     if gopark_trace::has_subscriber() {
         machine.observer.after_exit(&goroutine);
@@ -271,6 +270,7 @@ fn lock_to_thread(machine: &Machine, goroutine: &Runnable) -> Next {
 /// Lets the P go on without this thread, until its goroutine comes back with one.
 #[cold]
 fn wait_for_locked(machine: &Machine) -> Runnable {
+    machine.limit_locked_chain();
     machine.leave(false);
     loop {
         if let Woken::Mail(mail) = machine.mailbox.sleep(Nanos::NEVER) {

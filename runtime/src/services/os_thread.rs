@@ -115,7 +115,8 @@ impl Drop for ThreadPin {
 #[track_caller]
 pub fn blocking<T>(f: impl FnOnce() -> T) -> T {
     let may_detach = sched::caller() == Caller::Goroutine;
-    let detached = may_detach && machine::with(|machine| machine.is_some_and(Machine::detach));
+    let detach = |machine: &Machine| machine.detach(machine.scheduler.config.max_threads);
+    let detached = may_detach && machine::with(|machine| machine.is_some_and(detach));
     let result = catch_unwind(AssertUnwindSafe(f));
     if detached {
         machine::reattach(Location::caller());

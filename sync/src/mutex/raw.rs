@@ -180,7 +180,7 @@ impl RawMutex {
             }
             self.trace_mode_change(old, new);
             if takes_it {
-                return;
+                return count_locks(Call::Granted);
             }
 
             // A waiter that was woken and lost the race keeps its place at the head.

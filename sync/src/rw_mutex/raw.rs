@@ -14,7 +14,7 @@ use std::panic::Location;
 
 use gopark_runtime::plumbing::shim::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use gopark_runtime::plumbing::shim::{AtomicI32, spin_loop, spin_rounds, thread};
-use gopark_runtime::plumbing::{Call, Site, WaitReason, checkpoint_at, switch_point};
+use gopark_runtime::plumbing::{Call, Site, WaitReason, checkpoint_at, count_locks, switch_point};
 use gopark_sema::plumbing::{Abandoned, CountedSema, Wait};
 
 use crate::mutex::{Processor, RawMutex, counted};
@@ -93,6 +93,7 @@ impl RawRwMutex {
         }
         let wait = Wait::fifo(WaitReason::RwMutexRead, site);
         self.reader_sema.acquire(wait);
+        count_locks(Call::Granted);
     }
 
     /// Locks for reading unless a writer holds the lock or waits for it. Never parks.
@@ -197,6 +198,7 @@ impl RawRwMutex {
         if inside != 0 && self.departing.fetch_add(inside, AcqRel) != -inside {
             let wait = Wait::fifo(WaitReason::RwMutexWrite, site);
             self.writer_sema.acquire(wait);
+            count_locks(Call::Granted);
         }
     }
 

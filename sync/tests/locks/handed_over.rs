@@ -106,6 +106,43 @@ fn a_signal_whose_waiter_cannot_get_the_lock_back_goes_to_the_next() {
 }
 
 #[test]
+fn a_broadcast_is_not_passed_on_to_a_later_waiter() {
+    static MUTEXES: [Mutex<()>; 2] = [const { Mutex::new(()) }; 2];
+    static COND: Cond = Cond::new();
+    watchdog(|| {
+        let doomed = parked_in(|| COND.wait(&mut MUTEXES[0].lock()));
+        let _held = MUTEXES[0].lock();
+        COND.broadcast();
+        let (alive, (ctx, cancel)) = (runtime(1), Context::background().with_cancel());
+        let wait = move || COND.wait_context(&mut MUTEXES[1].lock(), &ctx);
+        let later = alive.handle().spawn(wait);
+        wait_parked_in(&alive.handle(), 1);
+        drop(doomed);
+        cancel.cancel();
+        assert!(later.join().unwrap().is_err());
+    });
+}
+
+#[test]
+fn a_waiter_that_is_handed_a_lock_is_not_stopped_inside_it() {
+    static MUTEX: Mutex<()> = Mutex::new(());
+    static SHARED: RwMutex<()> = RwMutex::new(());
+    fn work<G>(_guard: G) {
+        let results = Chan::new(100);
+        (0..100).for_each(|n| results.send(n));
+    }
+    fn check<G>(held: G, wait: fn()) {
+        drop_behind_work(parked_in(wait), || drop(held));
+        assert!(MUTEX.try_lock().is_some() && SHARED.try_write().is_some());
+    }
+    watchdog(|| {
+        check(MUTEX.lock(), || work(MUTEX.lock()));
+        check(SHARED.write(), || work(SHARED.read()));
+        check(SHARED.read(), || work(SHARED.write()));
+    });
+}
+
+#[test]
 fn a_once_whose_function_is_abandoned_runs_the_next_callers() {
     static ONCE: Once = Once::new();
     static VALUE: OnceValue<()> = OnceValue::new(park_for_ever);

@@ -27,7 +27,7 @@ use crate::sched::machine::{self, Machine};
 use crate::sched::netpoll::Poller;
 use crate::sched::preempt::Flag;
 use crate::sched::proc::Counter;
-use crate::sched::worker::{self, Next};
+use crate::sched::worker::Next;
 use crate::sched::{Mailbox, Scheduler, Wakeup};
 use crate::services::inspect::Dump;
 use crate::services::monitor::shutdown;
@@ -207,13 +207,13 @@ fn run_on_this_thread(
     machine.proc().view.flags.raise(Flag::Simulated);
     let result = machine.enter(|| {
         let bubble = Bubble::of(&machine).expect("it was just put there");
-        let mut due = DueTimers::for_seed(seed);
+        let (mut due, mut loans) = (DueTimers::for_seed(seed), Loans::default());
         // A panic's payload may panic as it is dropped. Parked goroutines must still be abandoned
         // properly, as channels outside the bubble lead to them.
-        let driver = AssertUnwindSafe(|| drive(&machine, bubble, &mut due, site, f));
+        let driver = AssertUnwindSafe(|| drive(&machine, bubble, &mut due, &mut loans, site, f));
         let result = catch_unwind(driver).unwrap_or_else(|payload| Err(Failure::Panic(payload)));
         runs::flush_trace(scheduler);
-        shut_down(&machine, bubble, due);
+        shut_down(&machine, bubble, due, loans);
         result
     });
     machine.proc().view.flags.lower(Flag::Simulated);
@@ -225,13 +225,13 @@ fn drive(
     machine: &Machine,
     bubble: &Bubble,
     due: &mut DueTimers,
+    loans: &mut Loans,
     site: Site,
     f: impl FnOnce() + Send + 'static,
 ) -> Result<(), Failure> {
     let scheduler = &*machine.scheduler;
     let run = Runs::of(scheduler).begin();
     let mut main = Some(spawn::spawn_outside(scheduler, Spawn::main(site), f));
-    let mut loans = Loans::default();
     loop {
         if let Some(RunEnd::Panic(payload)) = run.try_wait() {
             return Err(Failure::Panic(payload));
@@ -277,7 +277,7 @@ fn fault(scheduler: &Scheduler, what: &str) -> Failure {
 }
 
 /// Drops what has not started, and gives what can run its last calls.
-fn shut_down(machine: &Machine, bubble: &Bubble, due: DueTimers) {
+fn shut_down(machine: &Machine, bubble: &Bubble, due: DueTimers, mut loans: Loans) {
     let scheduler = &*machine.scheduler;
     scheduler.start_closing();
     shutdown::discard_timers(scheduler, due.chain(machine.timers().take_all()).collect());
@@ -287,7 +287,8 @@ fn shut_down(machine: &Machine, bubble: &Bubble, due: DueTimers) {
     loop {
         while let Some(goroutine) = bubble.pick(machine) {
             if runs_during_shutdown(&goroutine) {
-                worker::run(machine, goroutine);
+                // A test that leaves goroutines has failed already.
+                let _ = loans.run(machine, goroutine);
             }
         }
         if shutdown::abandon_goroutines(scheduler) && !scheduler.has_queued_work() {

@@ -11,6 +11,8 @@
 use std::collections::HashMap;
 use std::ops::{Range, RangeInclusive};
 
+use gopark_trace::WaitReason;
+
 use crate::ground::sys::tls::ThreadLocals;
 use crate::ground::sys::words::{self, Word};
 use crate::sched::goroutine::{GoroutineRef, Runnable, Status};
@@ -30,6 +32,8 @@ pub(super) struct Loans {
     earlier: Vec<Word>,
     suspended: HashMap<u64, Suspended>,
     turn: u64,
+    /// A suspended goroutine may hold a dangling reference, so none is resumed any more.
+    has_failed: bool,
 }
 
 struct Suspended {
@@ -49,6 +53,10 @@ struct Loan {
 impl Loans {
     /// Runs a goroutine of the bubble until it stops. An error says what it left dangling.
     pub(super) fn run(&mut self, machine: &Machine, goroutine: Runnable) -> Result<(), String> {
+        if self.has_failed && !goroutine.is_new() {
+            goroutine.mark_waiting(WaitReason::SelectNoCases, machine.scheduler.coarse_now());
+            return Ok(());
+        }
         let lender = GoroutineRef::new(&goroutine).expect("it is about to run");
         worker::run(machine, goroutine);
         let stack = (lender.status() != Status::Ended).then(|| {
@@ -56,6 +64,7 @@ impl Loans {
             unsafe { lender.live_stack(machine.scheduler.config.stack_size) }.unwrap_or_default()
         });
         let checked = self.after_turn(machine.mailbox.queue.locals(), lender.serial(), stack);
+        self.has_failed |= checked.is_err();
         checked.map_err(|borrower| {
             format!(
                 "synctest: {} lent a value through a thread-local, as `scoped-tls` does, and parked \

@@ -53,9 +53,11 @@ impl Monitor {
         })
     }
 
-    /// Blocks until the shutdown is complete or held up.
+    /// Blocks until the shutdown is complete or held up. It says when goroutines hold it up, but
+    /// cannot when it is stuck itself, as on the destructor of a worker's thread-local.
     pub(crate) fn await_shutdown(mut self) {
-        if self.progress.get_mut().recv() == Ok(Progress::Complete) {
+        let limit = shutdown::DRAIN_LIMIT + Duration::from_secs(1);
+        if self.progress.get_mut().recv_timeout(limit) == Ok(Progress::Complete) {
             // It has nothing left to do that could panic.
             let _ = self.thread.join();
         }

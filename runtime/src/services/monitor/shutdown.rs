@@ -28,7 +28,7 @@ use crate::services::spawn::{self, Spawn};
 /// How long a drop waits for goroutines that are still running.
 const PATIENCE: Duration = Duration::from_millis(100);
 /// How long it waits for the queues to drain.
-const DRAIN_LIMIT: Duration = Duration::from_secs(10);
+pub(super) const DRAIN_LIMIT: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Progress {
@@ -85,6 +85,7 @@ pub(super) fn carry_out<'a>(
         });
     };
 
+    close_tracer(scheduler);
     scheduler.join_threads();
     scavenger.finish();
     scheduler.poller.close();

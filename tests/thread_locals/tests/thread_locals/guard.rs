@@ -220,6 +220,35 @@ fn a_goroutine_that_waits_for_its_thread_shows_in_dumps() {
 }
 
 #[test]
+fn goroutines_that_wait_for_different_threads_are_not_starved_by_a_busy_one() {
+    run(1, || {
+        let (stop, ticks) = (AtomicBool::new(false), AtomicUsize::new(0));
+        let tick = || {
+            let kept = address();
+            blocking(|| std::thread::sleep(Duration::from_millis(20)));
+            for _ in 0..10 {
+                time::sleep(Duration::from_millis(1));
+                ticks.fetch_add(1, SeqCst);
+            }
+            black_box(kept);
+        };
+        scope(|s| {
+            let sleepers = [(); 4].map(|()| s.spawn(tick));
+            wait_until(|| ticks.load(SeqCst) > 0);
+            s.spawn(|| {
+                let busy = Chan::new(1);
+                while !stop.load(SeqCst) {
+                    busy.send(());
+                    busy.recv();
+                }
+            });
+            sleepers.into_iter().for_each(|one| one.join().unwrap());
+            stop.store(true, SeqCst);
+        });
+    });
+}
+
+#[test]
 fn a_goroutine_leaves_a_thread_that_has_ended() {
     run(1, || {
         let (kept, thread) = (address(), this_thread());

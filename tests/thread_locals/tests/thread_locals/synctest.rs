@@ -3,6 +3,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use gopark::{Chan, go, scope, synctest, time, yield_now};
@@ -48,6 +49,19 @@ fn a_reader_that_would_outlive_the_value_fails_the_test() {
         NAME.set(&"short-lived".to_owned(), yield_now);
         reader.join().unwrap();
     });
+}
+
+#[test]
+fn a_reader_is_not_run_again_as_the_failed_bubble_ends() {
+    static HAS_READ: AtomicBool = AtomicBool::new(false);
+    is_caught(|| {
+        go!(|| NAME.with(|_| {
+            (0..5).for_each(|_| yield_now());
+            HAS_READ.store(true, SeqCst);
+        }));
+        NAME.set(&"short-lived".to_owned(), yield_now);
+    });
+    assert!(!HAS_READ.load(SeqCst));
 }
 
 #[test]

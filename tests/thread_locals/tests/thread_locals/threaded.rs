@@ -132,6 +132,28 @@ fn a_goroutine_that_gets_no_thread_fails_and_the_rest_go_on() {
 }
 
 #[test]
+fn the_closures_of_goroutines_that_get_no_thread_may_park_as_they_are_dropped() {
+    struct Done(Chan<()>);
+    impl Drop for Done {
+        fn drop(&mut self) {
+            self.0.send(());
+        }
+    }
+    let builder = Runtime::builder().procs(2).max_threads(4);
+    watchdog(|| {
+        builder.build_threaded().unwrap().run(|| {
+            let done = Chan::new(0);
+            for _ in 0..32 {
+                let guard = Done(done.clone());
+                std::mem::forget(go!(drop(guard)));
+            }
+            time::sleep(Duration::from_millis(100));
+            assert_eq!(done.iter().take(32).count(), 32);
+        });
+    });
+}
+
+#[test]
 fn the_environment_makes_any_runtime_threaded() {
     let on = in_child_with(&[("GOPARK_THREADED", "1")], || {
         gopark_testkit::run_serial(|| assert_ne!(go!(this_thread).join().unwrap(), this_thread()));
