@@ -46,7 +46,7 @@ fn main() -> ExitCode {
         }
         Some(_) => {}
     }
-    // SAFETY: no goroutine keeps thread-local state across a call that parks. In particular,
+    // SAFETY: no goroutine holds a thread-bound value across a call that may park. In particular,
     // standard output is locked anew for each write.
     let runtime = match unsafe { Runtime::new() } {
         Ok(runtime) => runtime,

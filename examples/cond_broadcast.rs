@@ -21,7 +21,7 @@ fn read(name: &str, arrived: Chan<()>) {
 }
 
 fn main() -> std::io::Result<()> {
-    // SAFETY: no goroutine keeps thread-local state across a call that parks.
+    // SAFETY: no goroutine holds a thread-bound value across a call that may park.
     let runtime = unsafe { Runtime::new() }?;
     runtime.run(|| {
         let (readers, arrived) = (Arc::new(WaitGroup::new()), Chan::new(0));

@@ -44,7 +44,7 @@ fn exercise(serve: impl Fn() -> u32 + Sync, reload: impl Fn(Config)) {
 }
 
 fn main() -> std::io::Result<()> {
-    // SAFETY: no goroutine keeps thread-local state across a call that parks.
+    // SAFETY: no goroutine holds a thread-bound value across a call that may park.
     let runtime = unsafe { Runtime::new() }?;
     runtime.run(|| {
         // A reload waits for the readers, and new readers wait for it.

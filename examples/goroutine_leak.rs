@@ -55,7 +55,7 @@ fn outage(capacity: usize) {
 
 fn main() -> std::io::Result<()> {
     for capacity in [0, 1] {
-        // SAFETY: no goroutine keeps thread-local state across a call that parks.
+        // SAFETY: no goroutine holds a thread-bound value across a call that may park.
         let runtime = unsafe { Runtime::new() }?;
         runtime.run(move || outage(capacity));
     }

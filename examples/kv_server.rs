@@ -43,7 +43,7 @@ fn main() -> ExitCode {
     // Each connection takes a descriptor. If this fails, `accept` reports the lower limit.
     let _ = rlimit::increase_nofile_limit(u64::MAX);
 
-    // SAFETY: no goroutine keeps thread-local state across a call that parks.
+    // SAFETY: no goroutine holds a thread-bound value across a call that may park.
     let runtime = unsafe { Runtime::builder().on_panic(OnPanic::Log).build() };
     match runtime.and_then(|runtime| runtime.run(move || serve(&address))) {
         Ok(()) => ExitCode::SUCCESS,

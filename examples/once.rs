@@ -15,7 +15,7 @@ static DATABASE: OnceValue<String> = OnceValue::new(|| {
 });
 
 fn main() -> std::io::Result<()> {
-    // SAFETY: no goroutine keeps thread-local state across a call that parks.
+    // SAFETY: no goroutine holds a thread-bound value across a call that may park.
     let runtime = unsafe { Runtime::new() }?;
     runtime.run(|| {
         scope(|s| {

@@ -23,7 +23,7 @@ fn respond(request: u32) -> usize {
 }
 
 fn main() -> std::io::Result<()> {
-    // SAFETY: no goroutine keeps thread-local state across a call that parks.
+    // SAFETY: no goroutine holds a thread-bound value across a call that may park.
     let runtime = unsafe { Runtime::new() }?;
     runtime.run(|| {
         let requests = Vec::from_iter((0..10_000).map(|request| go!(respond(request))));

@@ -24,7 +24,7 @@ fn request(name: &str, latency: Duration, timeout: Duration) {
 }
 
 fn main() -> std::io::Result<()> {
-    // SAFETY: no goroutine keeps thread-local state across a call that parks.
+    // SAFETY: no goroutine holds a thread-bound value across a call that may park.
     let runtime = unsafe { Runtime::new() }?;
     runtime.run(|| {
         let (moment, age) = (Duration::from_millis(10), Duration::from_secs(60));

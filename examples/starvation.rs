@@ -25,7 +25,7 @@ fn visit() -> Duration {
 
 fn main() -> std::io::Result<()> {
     // With one P, the waiter cannot slip in between the hog's unlock and its next lock.
-    // SAFETY: no goroutine keeps thread-local state across a call that parks.
+    // SAFETY: no goroutine holds a thread-bound value across a call that may park.
     let runtime = unsafe { Runtime::builder().procs(1).build() }?;
     runtime.run(|| {
         MUTEX.lock();

@@ -33,7 +33,7 @@ fn main() -> ExitCode {
         return ExitCode::from(2);
     };
 
-    // SAFETY: no goroutine keeps thread-local state across a call that parks.
+    // SAFETY: no goroutine holds a thread-bound value across a call that may park.
     let runtime = match unsafe { Runtime::new() } {
         Ok(runtime) => runtime,
         Err(error) => {

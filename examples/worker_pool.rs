@@ -36,7 +36,7 @@ fn sum(lines: impl Iterator<Item = &'static str> + Send + 'static) -> Result<u64
 }
 
 fn main() -> std::io::Result<()> {
-    // SAFETY: no goroutine keeps thread-local state across a call that parks.
+    // SAFETY: no goroutine holds a thread-bound value across a call that may park.
     let runtime = unsafe { Runtime::new() }?;
     runtime.run(|| {
         let good = ["10", "20", "30", "40"].into_iter();

@@ -4,7 +4,7 @@
 //! ```
 //! use gopark::{Chan, Runtime, go};
 //!
-//! // SAFETY: no goroutine keeps thread-local state across a call that parks.
+//! // SAFETY: no goroutine holds a thread-bound value across a call that may park.
 //! let runtime = unsafe { Runtime::new() }?;
 //! let sum: u32 = runtime.run(|| {
 //!     let squares = Chan::new(0);
@@ -29,9 +29,10 @@
 //! # Parking
 //!
 //! Each item says whether it *may park*. After such a call the goroutine may be on another thread,
-//! so it must not carry thread-local state across one. That is the promise that the one `unsafe`
-//! call, [`Runtime::new`], asks for. Everything else is safe, and channels and locks work from
-//! plain threads too.
+//! so it must hold no thread-bound value, and no borrow of a thread-local, across one. That is the
+//! promise that the `unsafe` calls [`run`] and [`Runtime::new`] ask for, and that
+//! [`RuntimeBuilder::build_threaded`] does without. Everything else is safe, and channels and locks
+//! work from plain threads too.
 
 pub mod net;
 

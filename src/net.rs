@@ -13,7 +13,7 @@
 //! use gopark::{Runtime, go};
 //! use std::io::{self, Read, Write};
 //!
-//! // SAFETY: no goroutine keeps thread-local state across a call that parks.
+//! // SAFETY: no goroutine holds a thread-bound value across a call that may park.
 //! let runtime = unsafe { Runtime::new() }?;
 //! runtime.run(|| {
 //!     let listener = TcpListener::bind("127.0.0.1:0")?;

@@ -1,5 +1,7 @@
 //! The process-wide table that gives every semaphore a queue, so that a semaphore is only a word.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use crossbeam_utils::CachePadded;
 use gopark_runtime::plumbing::PerProcess;
 use gopark_runtime::plumbing::shim::{AtomicU32, AtomicUsize, Lock};
@@ -11,16 +13,16 @@ use crate::treap::Place;
 /// A prime, so that no common stride between objects sends them all to a few roots.
 pub(crate) const ROOTS: usize = 251;
 
-static TABLE: PerProcess<Box<[CachePadded<Root>; ROOTS]>> = PerProcess::new(|| {
-    let root = |_| {
-        CachePadded::new(Root {
-            queue: Lock::new(Queue::new()),
-            waiters: AtomicUsize::new(0),
-        })
-    };
+/// A forked child needs a new one. The first is static, so that parking allocates none.
+static TABLE: PerProcess<&[CachePadded<Root>; ROOTS]> = PerProcess::new(|| {
+    static FIRST: [CachePadded<Root>; ROOTS] = [const { Root::new() }; ROOTS];
+    static IS_TAKEN: AtomicBool = AtomicBool::new(false);
+    if !IS_TAKEN.swap(true, Relaxed) {
+        return &FIRST;
+    }
     // Not built on the stack, which may be a small one.
-    let roots: Box<[_]> = (0..ROOTS).map(root).collect();
-    roots.try_into().unwrap_or_else(|_| unreachable!())
+    let roots = Vec::from_iter((0..ROOTS).map(|_| Root::new())).leak();
+    roots.first_chunk().expect("there are that many")
 });
 
 pub(crate) struct Root {
@@ -28,6 +30,15 @@ pub(crate) struct Root {
     /// At least the number of callers of `acquire` in the queue. Written under the lock, and read
     /// without it.
     pub(crate) waiters: AtomicUsize,
+}
+
+impl Root {
+    const fn new() -> CachePadded<Self> {
+        CachePadded::new(Self {
+            queue: Lock::new(Queue::new()),
+            waiters: AtomicUsize::new(0),
+        })
+    }
 }
 
 /// Where a semaphore is. A waker holds on to this rather than to the word, which may be freed as

@@ -62,7 +62,7 @@ fn round_trips(pairs: usize, rounds: usize) {
 
 fn record(path: &Path, limit: usize, program: fn()) -> io::Result<()> {
     let builder = Runtime::builder().procs(4).trace_limit(limit);
-    // SAFETY: no goroutine keeps thread-local state across a call that parks.
+    // SAFETY: no goroutine holds a thread-bound value across a call that may park.
     let runtime = unsafe { builder.build() }?;
     runtime.handle().start_trace(path)?;
     runtime.run(program);

@@ -26,7 +26,7 @@ const DEFAULT_TRACE_LIMIT: usize = 2_000_000;
 /// use gopark::{OnPanic, Runtime};
 ///
 /// let builder = Runtime::builder().procs(2).stack_size(1 << 20).on_panic(OnPanic::Log);
-/// // SAFETY: no goroutine keeps thread-local state across a call that parks.
+/// // SAFETY: no goroutine holds a thread-bound value across a call that may park.
 /// let runtime = unsafe { builder.build() }?;
 /// assert_eq!(runtime.run(gopark::num_procs), 2);
 /// # Ok::<(), std::io::Error>(())

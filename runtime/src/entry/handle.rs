@@ -18,7 +18,7 @@ use crate::services::spawn::{self, JoinHandle, Spawn, SpawnError};
 /// It does not keep the runtime running.
 ///
 /// ```
-/// // SAFETY: no goroutine keeps thread-local state across a call that parks.
+/// // SAFETY: no goroutine holds a thread-bound value across a call that may park.
 /// let runtime = unsafe { gopark::Runtime::new() }?;
 /// let handle = runtime.handle();
 /// let thread = std::thread::spawn(move || handle.spawn(|| 1 + 1).join().unwrap());
@@ -108,7 +108,7 @@ impl Handle {
     /// until then whenever [`Runtime::run`](crate::Runtime::run) ends, and when the runtime is dropped.
     ///
     /// ```
-    /// // SAFETY: no goroutine keeps thread-local state across a call that parks.
+    /// // SAFETY: no goroutine holds a thread-bound value across a call that may park.
     /// let runtime = unsafe { gopark::Runtime::new() }?;
     /// let path = std::env::temp_dir().join(format!("gopark-{}.html", std::process::id()));
     /// runtime.handle().start_trace(&path)?;

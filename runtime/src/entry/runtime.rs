@@ -16,7 +16,7 @@ use crate::services::spawn::{self, Spawn};
 /// ```
 /// use gopark::{Runtime, go};
 ///
-/// // SAFETY: no goroutine keeps thread-local state across a call that parks.
+/// // SAFETY: no goroutine holds a thread-bound value across a call that may park.
 /// let runtime = unsafe { Runtime::new() }?;
 /// let sum = runtime.run(|| go!(|| 1 + 1).join().unwrap());
 /// assert_eq!(sum, 2);
@@ -42,11 +42,14 @@ impl Runtime {
     /// A runtime with the default settings of [`Runtime::builder`]. Never parks.
     ///
     /// # Safety
-    /// A goroutine may resume on another thread after any call that may park, while the compiler
-    /// assumes that a function stays on one. You promise that a goroutine which has not called
-    /// [`lock_os_thread`](crate::lock_os_thread) does not use thread-local state on both sides of
-    /// such a call, nor hold a thread-bound value across one: `rand::rng()`, a lock on stdout, an
-    /// `Rc` that was taken from a thread-local.
+    /// A goroutine may resume on another thread after any call that may park. You promise that a
+    /// goroutine which has not called [`lock_os_thread`](crate::lock_os_thread) holds no
+    /// thread-bound value across such a call, such as `rand::rng()` or a lock on stdout, and no
+    /// borrow of a thread-local.
+    ///
+    /// Except on Linux on x86-64 and ARM64, where the runtime guards against it, you also promise
+    /// that no function uses a thread-local on both sides of such a call, counting all that is
+    /// inlined into it. [`RuntimeBuilder::build_threaded`] needs no promise.
     ///
     /// # Errors
     /// If a `GOPARK_` environment variable is malformed, or the system refuses a thread or a

@@ -1,7 +1,7 @@
 use gopark::{Chan, Runtime, defer, go, goroutine, scope};
 
 fn main() {
-    // SAFETY: no goroutine keeps thread-local state across a call that parks.
+    // SAFETY: no goroutine holds a thread-bound value across a call that may park.
     unsafe { Runtime::new() }.unwrap().run(|| {
         let numbers = Chan::new(0);
         go!([numbers] move || {

@@ -41,7 +41,7 @@ pub fn watchdog<T: Send + 'static>(f: impl FnOnce() -> T + Send + 'static) -> T 
 /// Builds a runtime for a test.
 #[track_caller]
 pub fn build(builder: RuntimeBuilder) -> Runtime {
-    // SAFETY: no test keeps thread-local state across a park without locking its thread.
+    // SAFETY: no test holds a thread-bound value across a park without locking its thread.
     unsafe { builder.build() }.expect("the settings are valid")
 }
 
