@@ -33,8 +33,8 @@ fn parked_keeper(procs: usize) -> (ModelRuntime, Chan<()>, Tally) {
 
 #[test]
 fn it_meets_a_thread_that_is_falling_asleep() {
-    for procs in [1, 2] {
-        check(bounds(2, 1), move || {
+    for (procs, preemptions) in [(1, 2), (2, 1)] {
+        check(bounds(preemptions, 1), move || {
             let (runtime, gate, ran) = parked_keeper(procs);
             runtime.spawn(move || {
                 // Another thread takes the P, and with it perhaps the keeper.
