@@ -221,3 +221,14 @@ fn there_is_none_while_a_function_is_set_to_run() {
         }
     });
 }
+
+#[test]
+fn threads_that_stay_with_abandoned_goroutines_hide_nothing() {
+    isolated(|| {
+        panic_message(|| gopark::synctest::run(park_for_ever));
+        for _ in 0..2 {
+            let stuck = || (gopark::lock_os_thread(), park_for_ever()).1;
+            assert_mentions(&panic_message(|| runtime(1).run(stuck)), &[DEADLOCK]);
+        }
+    });
+}

@@ -71,6 +71,11 @@ pub(crate) fn parked_threads() -> (usize, u64) {
     (stamp as u32 as usize, stamp)
 }
 
+/// Tells the deadlock detector of a thread that stays only for its thread-locals' sake.
+pub(crate) fn count_stranded_thread() {
+    PARKED_THREADS.fetch_add(1 << 32 | 1, SeqCst);
+}
+
 #[cold]
 #[inline(never)]
 fn park_thread(commit: impl FnOnce(Wakeup)) {

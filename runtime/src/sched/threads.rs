@@ -163,7 +163,9 @@ impl Scheduler {
         let State { workers, ended, .. } = mem::take(&mut *self.threads.state.lock());
         let ended = ended.into_iter().map(|(worker, _)| worker);
         for Worker { mailbox, thread } in workers.into_iter().chain(ended) {
-            if !mailbox.is_locked() {
+            if mailbox.is_locked() {
+                super::count_stranded_thread();
+            } else {
                 // A worker aborts the process rather than unwind.
                 let _ = thread.join();
             }

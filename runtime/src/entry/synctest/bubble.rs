@@ -146,6 +146,7 @@ pub(super) fn run(
         let _ = report.send((result, any_abandoned));
         // Abandoned stacks may borrow this thread's thread-locals, and lend them on.
         if any_abandoned {
+            crate::sched::count_stranded_thread();
             loop {
                 thread::park();
             }
