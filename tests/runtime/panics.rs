@@ -274,3 +274,29 @@ fn the_second_test_on_a_shared_runtime_shows_its_message() {
     let shown = gopark_testkit::Outcome::of(&mut tests).stdout;
     assert_mentions(&shown, &["1 passed; 1 failed", "the second test's message"]);
 }
+
+#[test]
+fn a_scoped_panic_ends_run_if_its_handle_is_dropped_after_it() {
+    let (dropped, gate) = (Chan::<()>::new(0), Chan::<()>::new(0));
+    let main = {
+        let (dropped, gate) = (dropped.clone(), gate.clone());
+        move || {
+            go!([dropped] move || scope(|s| {
+                s.spawn(|| gate.recv());
+                let failed = s.spawn(|| panic!("boom"));
+                wait_until(|| failed.is_finished());
+                drop(failed);
+                dropped.close();
+            }));
+            dropped.recv();
+        }
+    };
+    // The runtime cannot tell that the scope will go on.
+    std::thread::spawn(move || {
+        dropped.recv();
+        std::thread::sleep(Duration::from_millis(100));
+        gate.close();
+    });
+    let message = watchdog(|| panic_message(|| runtime(2).run(main)));
+    assert_mentions(&message, &["panicked"]);
+}

@@ -28,7 +28,8 @@ impl Joiner {
 }
 
 impl Goroutine {
-    /// Whether its handle was dropped before it finished, so that nobody can join it.
+    /// Whether its handle was dropped before it finished or with its failure in it, so that
+    /// nobody can join it.
     #[inline]
     pub(crate) fn is_detached(&self) -> bool {
         self.state.load(Relaxed) & DETACHED != 0
@@ -112,16 +113,20 @@ impl JoinRef {
     }
 
     /// Gives up the claim, and returns the result if there is one yet. There must be no joiner.
+    /// If that result `is_lost`, the goroutine counts as detached all the same.
     ///
     /// # Safety
     /// `R` must be the type that the goroutine finishes with.
     #[inline]
-    pub(crate) unsafe fn settle<R>(self) -> Option<R> {
+    pub(crate) unsafe fn settle<R>(self, is_lost: impl FnOnce(&R) -> bool) -> Option<R> {
         // Until it has finished, the goroutine holds a reference, so ours is not the last.
         let detach = |state| (state & FINISHED == 0).then(|| (state | DETACHED) - REFERENCE);
         self.0.state.fetch_update(AcqRel, Acquire, detach).err()?;
         // SAFETY: `FINISHED` hands the payload to the claim.
         let result = unsafe { self.0.payload.take() };
+        if is_lost(&result) {
+            self.0.state.fetch_or(DETACHED, Relaxed);
+        }
         if let Some(free) = self.0.release() {
             arena::recycle(free);
         }

@@ -135,11 +135,11 @@ impl<T> JoinHandle<T> {
 
     /// Gives up the claim. There is no outcome if the goroutine has not finished.
     #[inline]
-    fn settle(&mut self) -> Option<Outcome<T>> {
+    fn settle(&mut self, is_lost: impl FnOnce(&Outcome<T>) -> bool) -> Option<Outcome<T>> {
         let mut claim = self.claim.take()?;
         let joiner = claim.take_joiner();
         // SAFETY: by the promise made to `new`.
-        let outcome = unsafe { claim.settle() };
+        let outcome = unsafe { claim.settle(is_lost) };
         drop(joiner);
         outcome
     }
@@ -150,7 +150,7 @@ impl<T> JoinHandle<T> {
             self.claim.is_some(),
             "this JoinHandle was already awaited to its end"
         );
-        match self.settle() {
+        match self.settle(|_| false) {
             Some(outcome) => outcome.map_err(|failure| failure.payload),
             None => Err(failure::shut_down()),
         }
@@ -172,7 +172,7 @@ impl<T> Future for JoinHandle<T> {
 impl<T> Drop for JoinHandle<T> {
     #[inline]
     fn drop(&mut self) {
-        if let Some(Err(failure)) = self.settle() {
+        if let Some(Err(failure)) = self.settle(Result::is_err) {
             failure.unjoined();
         }
     }
