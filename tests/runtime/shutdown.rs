@@ -1,5 +1,6 @@
 //! Dropping a runtime.
 
+use std::hint::black_box;
 use std::time::Duration;
 
 use gopark::{Chan, Runtime, SpawnError, go, lock_os_thread, select, time, yield_now};
@@ -121,7 +122,7 @@ fn an_abandoned_stack_stays_readable_by_those_who_borrow_from_it() {
                     threads.spawn(|| {
                         (
                             gate.recv(),
-                            reply.send(std::hint::black_box(&on_stack).iter().all(|&n| n == 7)),
+                            reply.send(black_box(&on_stack).iter().all(|&n| n == 7)),
                         )
                     });
                     park_for_ever();
@@ -131,7 +132,7 @@ fn an_abandoned_stack_stays_readable_by_those_who_borrow_from_it() {
         });
         drop(runtime);
         gopark_testkit::run(2, || {
-            join_all((0..200).map(|_| go!(|| std::hint::black_box([0_u8; 8192]).len())))
+            join_all((0..200).map(|_| go!(|| black_box([0_u8; 8192]).len())))
         });
         go_on.close();
         assert_eq!(answer.recv(), Some(true));
@@ -393,4 +394,25 @@ fn a_bubble_that_fails_loses_no_value_that_was_handed_over() {
     };
     let message = watchdog(|| panic_message(|| gopark::synctest::run(test)));
     assert_eq!((&*message, out.try_recv()), ("failed", Ok(Some(7))));
+}
+
+#[test]
+fn a_timers_function_that_parks_as_it_is_dropped_leaks_no_other() {
+    watchdog(|| {
+        let drops = Tally::default();
+        let counted = drops.on_drop();
+        runtime(1).run(move || {
+            let parks = ParksWhenDropped;
+            time::after_func(Duration::from_secs(3600), move || _ = black_box(&parks));
+            time::after_func(Duration::from_secs(7200), move || _ = black_box(&counted));
+        });
+        assert_eq!(drops.get(), 1);
+    });
+
+    struct ParksWhenDropped;
+    impl Drop for ParksWhenDropped {
+        fn drop(&mut self) {
+            park_for_ever();
+        }
+    }
 }

@@ -21,6 +21,7 @@ use super::scavenger::Scavenger;
 use crate::ground::clock::Nanos;
 use crate::sched::goroutine::arena;
 use crate::sched::proc::{Counter, Proc};
+use crate::sched::timers::Trigger;
 use crate::sched::timers::heap::Entry;
 use crate::sched::{Scheduler, timers};
 use crate::services::spawn::{self, Spawn};
@@ -105,12 +106,13 @@ pub(crate) fn try_stop(scheduler: &Scheduler, activations: u64) -> Option<Vec<Bo
     (is_at_rest && abandon_goroutines(scheduler)).then(|| scheduler.idle.try_stop(activations))?
 }
 
-/// Timers hold users' closures, whose destructors may park, so a goroutine drops them.
+/// An alarm may own users' values. Their destructors may park, which is for ever now, so each
+/// alarm is dropped by a goroutine of its own.
 pub(crate) fn discard_timers(scheduler: &Scheduler, timers: Vec<Entry>) {
-    if timers.iter().any(|entry| matches!(entry, Entry::Alarm(_))) {
-        spawn::spawn_outside(scheduler, Spawn::at(Location::caller()), move || {
-            drop(timers)
-        });
+    for entry in timers {
+        if let Entry::Alarm(Trigger::Owned(alarm) | Trigger::Chore(alarm)) = entry {
+            spawn::spawn_outside(scheduler, Spawn::at(Location::caller()), || drop(alarm));
+        }
     }
 }
 
