@@ -1,11 +1,14 @@
 //! A socket belongs to no runtime.
 
 use std::io::{self, ErrorKind, Read, Write};
-use std::sync::Arc;
+use std::sync::{Arc, Barrier};
+use std::{os, thread};
 
 use gopark::net::{TcpListener, UnixStream};
 use gopark::{Runtime, go};
-use gopark_testkit::{descriptor_count, isolated, runtime, wait_parked, watchdog};
+use gopark_testkit::{
+    build, descriptor_count, isolated, runtime, wait_parked, wait_parked_in, wait_until, watchdog,
+};
 
 use crate::support::*;
 
@@ -82,6 +85,68 @@ fn an_abandoned_writer_does_not_keep_the_turn() {
         });
         drop(doomed);
         assert!(io::read_to_string(far).unwrap().ends_with("\0\x07"));
+    });
+}
+
+#[test]
+fn a_writer_that_was_woken_before_the_drop_keeps_the_turn_until_it_is_abandoned() {
+    watchdog(|| {
+        let (near, mut far) = os::unix::net::UnixStream::pair().unwrap();
+        let near = Arc::new(UnixStream::from_std(near).unwrap());
+        let doomed = build(Runtime::builder().procs(1).max_threads(1));
+        let (handle, socket) = (doomed.handle(), Arc::clone(&near));
+        handle.spawn(move || (&*socket).write_all(&vec![0; FLOOD]));
+        wait_parked_in(&handle, 1);
+
+        // The deadline wakes the writer, which then queues for the only thread.
+        let steps = Arc::new(Barrier::new(2));
+        let (socket, step) = (Arc::clone(&near), Arc::clone(&steps));
+        handle.spawn(move || {
+            socket.set_write_deadline(after(HOUR)).unwrap();
+            step.wait();
+            step.wait();
+        });
+        steps.wait();
+        let dropping = thread::spawn(move || drop(doomed));
+        wait_until(|| handle.try_spawn(|| ()).is_err());
+
+        far.set_nonblocking(true).unwrap();
+        assert_eq!(kind(far.read_to_end(&mut vec![])), ErrorKind::WouldBlock);
+        near.set_write_timeout(Some(BRIEF)).unwrap();
+        assert_eq!(kind((&*near).write(&[7])), ErrorKind::WouldBlock);
+
+        near.set_write_timeout(None).unwrap();
+        far.set_nonblocking(false).unwrap();
+        let next = blocked_thread(move || (write_byte(&*near, 7), near.close().unwrap()));
+        steps.wait();
+        dropping.join().unwrap();
+        assert!(io::read_to_string(far).unwrap().ends_with("\0\x07"));
+        next.join().unwrap();
+    });
+}
+
+#[test]
+fn a_timeout_outlives_a_runtime_whose_timer_function_parks_as_it_is_dropped() {
+    struct Parks;
+    impl Drop for Parks {
+        fn drop(&mut self) {
+            gopark::time::sleep(BRIEF);
+        }
+    }
+    watchdog(|| {
+        let (near, _far) = tcp_pair();
+        near.set_read_timeout(Some(15 * BRIEF)).unwrap();
+        let first = near.try_clone().unwrap();
+        runtime(1).run(move || {
+            let parks = Parks;
+            gopark::time::after_func(14 * BRIEF, move || _ = std::hint::black_box(&parks));
+            go!(move || read_byte(first));
+            gopark::yield_now();
+        });
+        let live = runtime(1);
+        let reader = live.handle().spawn(move || kind(read_byte(near)));
+        wait_until(|| reader.is_finished());
+        assert_eq!(reader.join().unwrap(), ErrorKind::WouldBlock);
     });
 }
 

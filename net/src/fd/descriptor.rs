@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use std::{fmt, thread};
 
 use gopark_runtime::plumbing::shim::{AtomicBool, AtomicU64, Ordering};
-use gopark_runtime::plumbing::{Caller, Nanos, Site, caller, checkpoint, nanotime};
+use gopark_runtime::plumbing::{Caller, Nanos, Site, caller, checkpoint, nanotime, on_abandon};
 use rustix::io::ioctl_fionbio;
 
 use super::slot::{Slot, View};
@@ -175,6 +175,7 @@ impl<V: View> Descriptor<V> {
     }
 
     /// Runs `body` once no other is running on this descriptor, so that its writes stay together.
+    /// It may park only in [`Writer::call`], which ends the turn if the goroutine is abandoned.
     #[inline]
     #[track_caller]
     pub(crate) fn in_turn<T>(
@@ -364,7 +365,13 @@ impl<'a, V: View> Call<'a, V> {
     #[inline]
     fn wait(&mut self, event: Event) -> io::Result<()> {
         self.start_timeout();
-        (self.descriptor.inner.waits).wait(event, self.expiry, self.has_turn, self.site)
+        let waits = &self.descriptor.inner.waits;
+        let wait = || waits.wait(event, self.expiry, self.has_turn, self.site);
+        if self.has_turn {
+            on_abandon(|| _ = waits.end_turn(), wait)
+        } else {
+            wait()
+        }
     }
 
     #[inline]

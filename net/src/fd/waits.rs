@@ -17,7 +17,6 @@
 
 use std::ptr::NonNull;
 use std::sync::{Arc, Weak};
-use std::time::Duration;
 use std::{io, mem};
 
 use gopark_runtime::plumbing::poller::{self, Listener, Readiness, Registration};
@@ -36,9 +35,6 @@ const FREE: u8 = 0;
 const TAKEN: u8 = 1;
 /// A writer has the turn, and must take the lock when it ends.
 const WATCHED: u8 = 2;
-
-/// How often those who wait for the turn look whether its holder's runtime was dropped.
-const RECHECK_PERIOD: Duration = Duration::from_millis(500);
 
 /// One of the two halves of a descriptor.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -99,7 +95,8 @@ struct Waiters {
     timer: Option<(Nanos, Scheduled)>,
     /// One for each runtime whose goroutines have waited here.
     registrations: Vec<Arc<Registration>>,
-    /// The runtime of the writer that has the turn, once it has parked.
+    /// The runtime of the writer that has the turn, once it has parked. In a forked child that
+    /// writer is gone without having been abandoned.
     turn_holder: Option<Arc<Registration>>,
 }
 
@@ -218,7 +215,7 @@ impl Waits {
     fn watch_turn(&self, waiters: &mut Waiters) -> bool {
         if waiters
             .turn_holder
-            .take_if(|holder| holder.is_abandoned())
+            .take_if(|holder| holder.is_inherited())
             .is_some()
         {
             self.turn.store(FREE, Ordering::Release);
@@ -306,13 +303,11 @@ impl Waits {
 
     /// When a wait must end. Call under the lock.
     fn limit(&self, event: Event, expiry: Nanos) -> Nanos {
-        expiry.min(match event {
-            Event::Edge(direction, _) => self.half(direction).deadline(),
-            Event::Turn => self
-                .half(Direction::Write)
-                .deadline()
-                .min(nanotime().after(RECHECK_PERIOD)),
-        })
+        let direction = match event {
+            Event::Edge(direction, _) => direction,
+            Event::Turn => Direction::Write,
+        };
+        expiry.min(self.half(direction).deadline())
     }
 
     /// Makes the current timer harmless, and returns the next one's serial. Call under the lock.
@@ -338,7 +333,7 @@ impl Waits {
         let visit = self.slot.visit()?;
         waiters
             .registrations
-            .retain(|registration| !registration.is_abandoned());
+            .retain(|registration| !registration.is_closed());
         let listener = Arc::downgrade(self) as Weak<dyn Listener>;
         waiters
             .registrations

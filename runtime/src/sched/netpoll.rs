@@ -105,11 +105,14 @@ impl Registration {
         machine::with(|machine| machine.is_some_and(is_ours))
     }
 
-    /// Whether its runtime has shut down.
-    pub fn is_abandoned(&self) -> bool {
-        self.runtime.upgrade().is_none_or(|scheduler| {
-            scheduler.is_closing() || sys::process::is_inherited(scheduler.number)
-        })
+    /// Whether its runtime reports no more events, having been dropped or left behind by a fork.
+    pub fn is_closed(&self) -> bool {
+        self.is_inherited() || self.runtime.upgrade().is_none_or(|ours| ours.is_closing())
+    }
+
+    /// Whether its runtime is that of the process from which this one was forked.
+    pub fn is_inherited(&self) -> bool {
+        (self.runtime.upgrade()).is_some_and(|ours| sys::process::is_inherited(ours.number))
     }
 }
 
