@@ -5,7 +5,7 @@
 //! them gets the value, or is closed empty if the leader panics or is abandoned.
 
 use std::borrow::Borrow;
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::hash::Hash;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
@@ -43,7 +43,7 @@ pub struct SingleFlight<K, V> {
 }
 
 /// The callers who wait, or `None` once boarding has ended.
-struct Flight<V>(Lock<Option<Vec<Reply<V>>>>);
+struct Flight<V>(Lock<Option<VecDeque<Reply<V>>>>);
 
 /// One caller's channel. Closed when dropped, with or without a value in it.
 struct Reply<V>(Chan<(V, bool)>);
@@ -72,11 +72,11 @@ impl<V> Flight<V> {
         let mut boarded = self.0.lock();
         let replies = boarded.as_mut()?;
         let (reply, receiver) = Reply::new();
-        replies.push(reply);
+        replies.push_back(reply);
         Some(receiver)
     }
 
-    fn end_boarding(&self) -> Vec<Reply<V>> {
+    fn end_boarding(&self) -> VecDeque<Reply<V>> {
         mem::take(&mut *self.0.lock()).unwrap_or_default()
     }
 
@@ -106,11 +106,17 @@ impl<K: Hash + Eq, V: Clone> Leader<K, V> {
     fn lead(self, f: impl FnOnce() -> V) -> (V, bool) {
         let value = self.flight.leading(|| out_of_line(f));
         let replies = self.flight.end_boarding();
-        let shared = !replies.is_empty();
-        for reply in replies {
-            reply.send(out_of_line(|| value.clone()), true);
-        }
-        (value, shared)
+        let followers = replies.len();
+        // `clone` may park too, so each follower stays on a flight until its value is ready.
+        let landed = Flight(Lock::new(Some(replies)));
+        landed.leading(|| {
+            for _ in 0..followers {
+                let copy = out_of_line(|| value.clone());
+                let reply = landed.0.lock().as_mut().and_then(VecDeque::pop_front);
+                reply.expect("only the leader takes them").send(copy, true);
+            }
+        });
+        (value, followers > 0)
     }
 }
 
@@ -209,7 +215,7 @@ impl<K: Hash + Eq + Clone, V: Clone> SingleFlight<K, V> {
         // Boarding opens last, so that a key that panics leaves no flight without a leader.
         let flight = Arc::new(Flight(Lock::new(None)));
         out_of_line(|| flights.insert(key.clone(), Arc::clone(&flight)));
-        *flight.0.lock() = Some(Vec::new());
+        *flight.0.lock() = Some(VecDeque::new());
         flight.leading(|| drop(flights));
         let group = self.clone();
         Role::Leader(Leader { group, key, flight })

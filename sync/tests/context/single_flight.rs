@@ -3,8 +3,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use gopark::sync::SingleFlight;
-use gopark::{scope, synctest, time, yield_now};
-use gopark_testkit::{on_procs, panic_message, watchdog};
+use gopark::{Chan, TryRecvError, scope, synctest, time, yield_now};
+use gopark_testkit::{on_procs, panic_message, runtime, wait_parked_in, wait_until, watchdog};
 
 use crate::{HOUR, simulate};
 
@@ -122,5 +122,35 @@ fn at_most_one_function_runs_for_a_key_at_any_time() {
             }
         };
         scope(|s| (0..8).for_each(|_| drop(s.spawn(hammer))));
+    });
+}
+
+#[test]
+fn a_leader_that_is_abandoned_as_it_clones_fails_the_followers_that_are_left() {
+    /// Each clone takes a token.
+    struct Rationed(Chan<()>);
+
+    impl Clone for Rationed {
+        fn clone(&self) -> Self {
+            self.0.recv();
+            Self(self.0.clone())
+        }
+    }
+
+    watchdog(|| {
+        let (doomed, group, tokens) = (runtime(1), SingleFlight::new(), Chan::new(0));
+        let (shared, value) = (group.clone(), Rationed(tokens.clone()));
+        let lead = move || shared.call(0, || value.clone());
+        doomed.handle().spawn(lead);
+        wait_parked_in(&doomed.handle(), 1);
+        let [served, second, third] = [(); 3].map(|()| group.call_chan(0, || unreachable!()));
+        tokens.send(());
+        tokens.send(());
+        wait_until(|| served.len() == 1);
+        drop(doomed);
+        assert!(served.recv().is_some());
+        for follower in [second, third] {
+            assert_eq!(follower.try_recv().err(), Some(TryRecvError::Closed));
+        }
     });
 }
