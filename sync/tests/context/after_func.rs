@@ -3,7 +3,7 @@ use std::thread;
 
 use gopark::context::{AfterFunc, Context};
 use gopark::{Chan, scope, synctest, time};
-use gopark_testkit::{on_procs, run, watchdog};
+use gopark_testkit::{on_procs, run, wait_until, watchdog};
 
 use crate::{HOUR, simulate};
 
@@ -142,4 +142,28 @@ fn a_function_that_panics_as_it_is_discarded_does_not_cut_the_cancellation_short
     run(1, move || drop(ctx.after_func(move || drop(bomb))));
     cancel.cancel();
     assert!(child.err().is_some());
+}
+
+#[test]
+fn functions_whose_runtime_is_gone_hold_up_nobody_as_they_are_dropped() {
+    struct Reports(Chan<()>);
+
+    impl Drop for Reports {
+        fn drop(&mut self) {
+            self.0.send(());
+        }
+    }
+
+    watchdog(|| {
+        let ((ctx, cancel), drops) = (Context::background().with_cancel(), Chan::new(0));
+        let owned = [(); 3].map(|()| Reports(drops.clone()));
+        run(1, move || {
+            for owned in owned {
+                ctx.after_func(move || unreachable!("{:?}", { owned }.0));
+            }
+        });
+        let canceller = thread::spawn(move || cancel.cancel());
+        wait_until(|| canceller.is_finished());
+        assert_eq!([(); 3].map(|()| drops.recv()), [Some(()); 3]);
+    });
 }

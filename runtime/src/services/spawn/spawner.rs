@@ -2,11 +2,11 @@
 
 use std::collections::VecDeque;
 use std::sync::Weak;
-use std::thread;
+use std::{io, thread};
 
 use gopark_trace::Site;
 
-use super::{Spawn, spawn_on};
+use super::{Spawn, spawn_on, spawn_outside};
 use crate::ground::config::DEFAULT_MAX_THREADS;
 use crate::ground::panic::contain_panic;
 use crate::ground::shim::Lock;
@@ -29,20 +29,39 @@ impl Spawner {
         runtime.is_some_and(|runtime| runtime.is_none_or(|runtime| runtime.is_closing()))
     }
 
-    /// Runs `f` in a detached goroutine, or drops it if the runtime has shut down. With no
-    /// runtime it gets a new thread. It is no switch point, and does not panic even if dropping
-    /// `f` does: its callers have others to tell.
+    /// For a model: begins the runtime's drop, and abandons its parked goroutines at once, as the
+    /// monitor does when a thread holds the drop up. The model must then shut the runtime down.
+    #[cfg(gopark_loom)]
+    pub fn abandon_parked(&self) {
+        if let Some(runtime) = self.0.as_ref().and_then(Weak::upgrade) {
+            runtime.start_closing();
+            crate::services::monitor::shutdown::abandon_goroutines(&runtime);
+            runtime.finish_closing();
+        }
+    }
+
+    /// Runs `f` in a detached goroutine. With no runtime a thread runs it, and if the runtime has
+    /// shut down a thread drops it. So none of the user's code runs here: the callers are timers
+    /// and cancellations, which have others to tell. It is no switch point, and does not panic.
     // Never inlined, because starting a thread uses std's thread-locals.
     #[inline(never)]
     pub fn spawn(&self, site: Site, f: impl FnOnce() + Send + 'static) {
-        contain_panic(|| self.spawn_or_drop(site, f));
+        contain_panic(|| self.spawn_or_discard(site, f));
     }
 
-    fn spawn_or_drop(&self, site: Site, f: impl FnOnce() + Send + 'static) {
-        match self.0.as_ref().map(Weak::upgrade) {
-            Some(Some(runtime)) => drop(spawn_on(&runtime, Spawn::at(site), f)),
-            Some(None) => {}
-            None => spawn_thread(site, Box::new(f)),
+    fn spawn_or_discard(&self, site: Site, f: impl FnOnce() + Send + 'static) {
+        let Some(runtime) = &self.0 else {
+            return spawn_thread(site, Box::new(f));
+        };
+        let is_ours = |runtime| machine::with(|machine| machine.is_some_and(|m| m.serves(runtime)));
+        match runtime.upgrade().as_deref() {
+            // A runtime refuses none of its own threads.
+            Some(runtime) if is_ours(runtime) => drop(spawn_on(runtime, Spawn::at(site), f)),
+            Some(runtime) if runtime.admit() => {
+                spawn_outside(runtime, Spawn::at(site), f);
+                runtime.admitted();
+            }
+            _ => spawn_thread(site, Box::new(|| drop(f))),
         }
     }
 }
@@ -51,34 +70,45 @@ impl Spawner {
 #[derive(Default)]
 struct Pool {
     threads: usize,
+    /// One of them is yet to look at the queue.
+    is_starting: bool,
     queue: VecDeque<Box<dyn FnOnce() + Send>>,
 }
 
 static POOL: PerProcess<Lock<Pool>> = PerProcess::new(Lock::default);
 
-/// Each function gets a new thread, so that it may block. With none to be had it waits for one.
+impl Pool {
+    /// Sees to it that a thread is on its way to the queue, since every other may block. Threads
+    /// start one at a time, so a burst of short functions needs few.
+    fn grow(&mut self) -> io::Result<()> {
+        if !self.is_starting && !self.queue.is_empty() && self.threads < DEFAULT_MAX_THREADS {
+            on_clean_thread(|| thread::Builder::new().spawn(serve))?;
+            self.threads += 1;
+            self.is_starting = true;
+        }
+        Ok(())
+    }
+}
+
+/// No function waits for another, so each may block. With no thread to be had it waits for one.
 fn spawn_thread(site: Site, f: Box<dyn FnOnce() + Send>) {
     let mut pool = POOL.lock();
     pool.queue.push_back(f);
-    if pool.threads >= DEFAULT_MAX_THREADS {
-        return;
-    }
-    match on_clean_thread(|| thread::Builder::new().spawn(serve)) {
-        Ok(_) => pool.threads += 1,
-        Err(_) if pool.threads > 0 => {}
-        Err(error) => {
-            drop(pool);
-            crate::ground::warn(format_args!(
-                "cannot start a thread for the function set at {site}, which will run with the \
-                 next one: {error}"
-            ));
-        }
+    if let (Err(error), 0) = (pool.grow(), pool.threads) {
+        drop(pool);
+        crate::ground::warn(format_args!(
+            "cannot start a thread for the function set at {site}, which will run with the next \
+             one: {error}"
+        ));
     }
 }
 
 fn serve() {
     let mut pool = POOL.lock();
+    pool.is_starting = false;
     while let Some(f) = pool.queue.pop_front() {
+        // If this fails, the rest wait for the threads that there are.
+        _ = pool.grow();
         drop(pool);
         contain_panic(f);
         pool = POOL.lock();
