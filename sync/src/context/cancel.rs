@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use gopark_runtime::plumbing::switch_point;
 
-use super::error::{Cause, Error};
+use super::error::Cause;
 use super::node::Node;
 
 /// Cancels a [`Context`](super::Context) and all that were derived from it: Go's `CancelFunc`.
@@ -22,13 +22,13 @@ impl Cancel {
         Self(node)
     }
 
-    /// Cancels the context, unless it is cancelled already. Never parks.
+    /// Cancels the context, unless it is cancelled already or its deadline has passed. Never parks.
     ///
     /// When this returns, every descendant is cancelled too.
     #[track_caller]
     pub fn cancel(&self) {
         switch_point();
-        self.0.cancel(Error::Canceled, None);
+        self.0.cancel(None);
     }
 
     /// [`cancel`](Self::cancel), with an error or a message for
@@ -37,7 +37,7 @@ impl Cancel {
     pub fn cancel_with_cause(&self, cause: impl Into<Box<dyn StdError + Send + Sync>>) {
         switch_point();
         let cause = Cause::from(cause.into());
-        self.0.cancel(Error::Canceled, Some(&cause));
+        self.0.cancel(Some(&cause));
     }
 
     /// A guard that cancels the context when it is dropped, by a panic too. Never parks.

@@ -8,7 +8,8 @@
 //! only while it is live. So each dependent is either told of the change or sees it for itself.
 //! No two nodes' locks are ever held together, and every walk is a loop.
 //!
-//! A timer may run late, so whoever asks about a node whose deadline has passed cancels it.
+//! A timer may run late, so whoever asks about or cancels a node whose deadline has passed does
+//! the timer's work first.
 
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Instant;
@@ -128,7 +129,7 @@ impl Node {
         }
         drop(state);
         if let Some(error) = self.error() {
-            child.cancel(error, self.cause());
+            child.cancel_as(error, self.cause());
         }
         Contention::None
     }
@@ -261,18 +262,33 @@ impl Node {
         }
     }
 
-    /// Cancels this node and all below it. Those that were cancelled before keep their reasons.
+    /// Cancels this node and all below it, for a user.
+    #[inline]
+    pub(super) fn cancel(&self, cause: Option<&Cause>) {
+        if self.is_live() && self.is_overdue() {
+            self.expire();
+        }
+        self.cancel_as(Error::Canceled, cause);
+    }
+
+    /// Cancels this node and all below it. Those that were cancelled before keep their reasons,
+    /// and so do descendants whose own deadline has passed.
     ///
     /// Links are cut only at the end, so a call that races with this one walks the same tree, and
     /// neither returns while a descendant is still live.
-    pub(super) fn cancel(&self, error: Error, cause: Option<&Cause>) {
+    fn cancel_as(&self, error: Error, cause: Option<&Cause>) {
         let mut pending = Vec::new();
         if self.cancel_alone(error, cause, &mut pending) {
             let mut with_dependents = Vec::new();
             while let Some(node) = pending.pop() {
-                let parent = node.parent.as_ref().expect("a child has a parent");
-                let error = parent.error().expect("parents are cancelled first");
-                if node.cancel_alone(error, parent.cause(), &mut pending) {
+                let (error, cause) = if node.has_timer && node.is_overdue() {
+                    (Error::DeadlineExceeded, node.deadline_cause.as_ref())
+                } else {
+                    let parent = node.parent.as_ref().expect("a child has a parent");
+                    let error = parent.error().expect("parents are cancelled first");
+                    (error, parent.cause())
+                };
+                if node.cancel_alone(error, cause, &mut pending) {
                     with_dependents.push(node);
                 }
             }
@@ -385,7 +401,7 @@ impl Node {
 
 impl Alarm for Node {
     fn ring(&self) {
-        self.cancel(Error::DeadlineExceeded, self.deadline_cause.as_ref());
+        self.cancel_as(Error::DeadlineExceeded, self.deadline_cause.as_ref());
     }
 
     /// A descendant that has a timer of its own is asked for that.

@@ -153,3 +153,37 @@ fn a_deadline_has_passed_even_if_its_timer_has_not_run() {
         }
     });
 }
+
+#[test]
+fn a_cancel_after_the_deadline_is_too_late_even_if_the_timer_has_not_run() {
+    run_serial(|| {
+        for cancelled in 0..3 {
+            let timeout = Duration::from_millis(2);
+            let (root, above) = Context::background().with_cancel();
+            let (timed, own) = root.with_timeout_cause(timeout, "slow");
+            let (child, below) = timed.with_cancel();
+            std::thread::sleep(timeout);
+            [above, own, below][cancelled].cancel_with_cause("late");
+            for ctx in [&child, &timed] {
+                assert_state(ctx, Some(DeadlineExceeded));
+                assert_eq!(cause(ctx), "slow");
+            }
+            assert_state(&root, (cancelled == 0).then_some(Canceled));
+        }
+    });
+}
+
+#[test]
+fn a_context_that_is_overdue_keeps_its_own_cause_when_its_parent_expires() {
+    run_serial(|| {
+        let start = Instant::now();
+        let [sooner, later] = [20, 21].map(|millis| start + Duration::from_millis(millis));
+        let (parent, _) = Context::background().with_deadline_cause(later, "parent");
+        let (child, _) = parent.with_deadline_cause(sooner, "child");
+        // A child that is born to an expired parent takes after it.
+        let was_in_time = Instant::now() < later;
+        std::thread::sleep(later - start);
+        assert_eq!(cause(&parent), "parent");
+        assert!(cause(&child) == "child" || !was_in_time);
+    });
+}
