@@ -85,7 +85,7 @@ impl Goroutine {
     }
 
     #[cold]
-    fn claim_slowly(&self, runtime: &Scheduler) -> bool {
+    fn claim_while_closing(&self, runtime: &Scheduler) -> bool {
         let sibling = machine::with(|machine| {
             let waker = machine?
                 .current()
@@ -94,13 +94,12 @@ impl Goroutine {
             let started = unsafe { waker.started() };
             Some(started.is_some_and(|started| started.last_calls.is_discarding()))
         });
-        let may_wake = |reason| match sibling {
-            // A closure that is dropped unrun must not pass for work that was done.
-            Some(is_discarding) => {
-                !is_discarding || matches!(reason, MutexLock | RwMutexRead | RwMutexWrite)
-            }
-            None => !runtime.is_closing(),
+        let Some(is_discarding) = sibling else {
+            return false;
         };
+        // A closure that is dropped unrun must not pass for work that was done.
+        let may_wake =
+            |reason| !is_discarding || matches!(reason, MutexLock | RwMutexRead | RwMutexWrite);
         self.decide(Status::CLAIMED, may_wake).is_ok()
     }
 
@@ -123,15 +122,16 @@ impl Runnable {
     /// See [`Wakeup::claim`](crate::sched::Wakeup::claim).
     #[inline]
     pub(crate) fn claim(&self) -> bool {
-        // The runtime cannot come to rest while one of its own threads is here, which saves the
-        // exchange.
-        let is_open = |runtime: &Scheduler| self.belongs_to(runtime) && !runtime.is_closing();
-        if !machine::with(|machine| machine.is_some_and(|machine| is_open(&machine.scheduler))) {
-            return self.claim_slowly(self.runtime());
+        let runtime = self.runtime();
+        if runtime.is_closing() {
+            return self.claim_while_closing(runtime);
         }
-        let status = self.status.load(Relaxed);
-        self.status.store(status | Status::CLAIMED, Relaxed);
-        true
+        // The whole shutdown may take place between any two of these steps. Only the shutdown
+        // changes the status meanwhile, and the exchange publishes nothing.
+        let open = self.status.load(Relaxed) & !Status::ABANDONED;
+        (self.status)
+            .compare_exchange(open, open | Status::CLAIMED, Relaxed, Relaxed)
+            .is_ok()
     }
 
     /// For a thread that has passed a `SeqCst` fence since it took `self` from a queue: see
@@ -150,8 +150,8 @@ impl GoroutineRef {
             return is_marked(status);
         }
         let (_, joiner) = self.end(ABANDONED);
-        // A worker that has stood still since before the drop may yet store over the mark, and
-        // queue the goroutine. Either we see that store, or whoever dequeues it sees `ABANDONED`.
+        // A `join` that finds its wait over as it parks wakes itself with no claim, and so may
+        // store over the mark. Either we see that store, or whoever dequeues it sees `ABANDONED`.
         fence(SeqCst);
         let is_abandoned = is_marked(self.status.load(Relaxed));
         // SAFETY: it has parked, and never runs again.
