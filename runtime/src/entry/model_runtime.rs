@@ -88,6 +88,14 @@ impl ModelRuntime {
         arena::trim();
     }
 
+    /// Begins the drop, and abandons the parked goroutines at once, as the monitor does when a
+    /// thread holds the drop up. To be followed by `shut_down`.
+    pub fn abandon_parked(&self) {
+        self.0.start_closing();
+        shutdown::abandon_goroutines(&self.0);
+        self.0.finish_closing();
+    }
+
     /// Declares every thread that keeps a goroutine waiting to be away, as the monitor does.
     pub fn give_up_on_threads(&self) {
         self.0.awaited.review(&self.0, |_, _| true);

@@ -3,9 +3,18 @@
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
-use super::shim;
+use super::{shim, sys};
 
-static EPOCH: LazyLock<Instant> = LazyLock::new(Instant::now);
+static EPOCH: LazyLock<Epoch> = LazyLock::new(|| Epoch {
+    coarse: sys::coarse_clock(),
+    instant: Instant::now(),
+});
+
+struct Epoch {
+    /// Read first, so that the time since is never too short by more than that clock's lag.
+    coarse: Option<Duration>,
+    instant: Instant,
+}
 
 /// Nanoseconds since the process first read the clock.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -19,19 +28,30 @@ impl Nanos {
 
     #[inline]
     pub(crate) fn real_now() -> Self {
-        Self::ZERO.after(shim::elapsed(&EPOCH))
+        Self::ZERO.after(shim::elapsed(&EPOCH.instant))
+    }
+
+    /// Whether the real clock has got here. Most deadlines are far off, which the kernel's coarse
+    /// clock tells several times faster.
+    #[inline]
+    pub(crate) fn has_passed(self) -> bool {
+        /// That clock is at most a tick behind, which is 10 ms or less.
+        const LAG: Duration = Duration::from_millis(250);
+        let coarse = sys::coarse_clock().zip(EPOCH.coarse);
+        let latest = coarse.map(|(now, epoch)| Self::ZERO.after(now.saturating_sub(epoch) + LAG));
+        (shim::IS_MODEL || latest.is_none_or(|latest| self <= latest)) && self <= Self::real_now()
     }
 
     /// Saturates at both ends.
     #[inline]
     pub fn from_instant(instant: Instant) -> Self {
-        Self::ZERO.after(instant.saturating_duration_since(*EPOCH))
+        Self::ZERO.after(instant.saturating_duration_since(EPOCH.instant))
     }
 
     /// The same point as an `Instant`.
     #[inline]
     pub fn to_instant(self) -> Instant {
-        *EPOCH + Duration::from_nanos(self.0)
+        EPOCH.instant + Duration::from_nanos(self.0)
     }
 
     /// `duration` later, or [`Nanos::NEVER`].

@@ -27,7 +27,7 @@ impl Deadline {
     }
 
     pub(super) fn has_passed(&self) -> bool {
-        self.clock.now().is_some_and(|now| self.when <= now)
+        self.clock.has_reached(self.when)
     }
 
     /// Of two on different clocks, neither is known to come first.

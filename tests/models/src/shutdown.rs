@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use gopark_runtime::Chan;
 use gopark_runtime::plumbing::model::{ModelRuntime, check, set_up, settle};
-use gopark_runtime::plumbing::{Spawner, shim};
+use gopark_runtime::plumbing::shim;
 use gopark_sync::context::Context;
 use gopark_sync::{RawMutex, Semaphore};
 
@@ -45,14 +45,13 @@ fn a_value_is_received_or_stays_with_its_sender() {
 fn a_sender_whose_thread_stands_still_through_the_drop_loses_no_value() {
     check(bounds(1, 1), || {
         let shared = (Chan::new(0), Tally::default());
-        let (runtime, spawner) = set_up(|| {
+        let runtime = set_up(|| {
             let runtime = ModelRuntime::new(1);
-            let spawner = runtime.spawn(Spawner::current);
             runtime.spawn(with(&shared, |(chan, received)| {
                 chan.recv().into_iter().for_each(|()| received.bump());
             }));
             settle();
-            (runtime, spawner.join().unwrap())
+            runtime
         });
         let main = shim::thread::current();
         let sender = runtime.spawn(with(&shared, move |(chan, _)| {
@@ -60,7 +59,7 @@ fn a_sender_whose_thread_stands_still_through_the_drop_loses_no_value() {
             chan.try_send(()).is_ok()
         }));
         shim::thread::park();
-        spawner.abandon_parked();
+        runtime.abandon_parked();
         runtime.shut_down(|| {
             let sent = sender.join().unwrap();
             assert_eq!(shared.1.get(), usize::from(sent));

@@ -139,6 +139,15 @@ pub(crate) fn thread_id() -> ThreadId {
     ThreadId::new(id as u32).expect("thread ids are positive")
 }
 
+/// The monotonic clock as of the kernel's last tick.
+#[inline]
+pub(crate) fn coarse_clock() -> Option<Duration> {
+    let mut time = timespec(Duration::ZERO);
+    // SAFETY: `time` is valid for writes.
+    let status = unsafe { libc::clock_gettime(libc::CLOCK_MONOTONIC_COARSE, &mut time) };
+    (status == 0).then(|| Duration::new(time.tv_sec as u64, time.tv_nsec as u32))
+}
+
 /// The processor time that a thread of this process has used.
 pub(crate) fn cpu_time(thread: ThreadId) -> Option<Duration> {
     // The kernel's encoding of "the scheduler's clock of this thread".

@@ -28,7 +28,8 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 pub(crate) use os::{
-    cpu_time, guard_markers_work, mapping_limit, poll, thread_count, thread_id, thread_state,
+    coarse_clock, cpu_time, guard_markers_work, mapping_limit, poll, thread_count, thread_id,
+    thread_state,
 };
 
 /// The kernel's name for a thread. Never zero.

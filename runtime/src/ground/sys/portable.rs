@@ -43,6 +43,10 @@ pub(crate) fn thread_id() -> ThreadId {
     ThreadId::MIN
 }
 
+pub(crate) fn coarse_clock() -> Option<Duration> {
+    None
+}
+
 pub(crate) fn cpu_time(_: ThreadId) -> Option<Duration> {
     None
 }

@@ -48,6 +48,15 @@ impl ClockId {
         }
     }
 
+    /// Whether this clock can be read, and has got to `when`.
+    #[inline]
+    pub fn has_reached(self, when: Nanos) -> bool {
+        match self {
+            Self::REAL => when.has_passed(),
+            _ => self.now().is_some_and(|now| when <= now),
+        }
+    }
+
     /// Panics if this is the clock of a bubble that the caller is not in. It stops when the bubble
     /// ends, so to wait for `what` on it would be to hang.
     #[inline]

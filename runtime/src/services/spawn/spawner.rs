@@ -29,17 +29,6 @@ impl Spawner {
         runtime.is_some_and(|runtime| runtime.is_none_or(|runtime| runtime.is_closing()))
     }
 
-    /// For a model: begins the runtime's drop, and abandons its parked goroutines at once, as the
-    /// monitor does when a thread holds the drop up. The model must then shut the runtime down.
-    #[cfg(gopark_loom)]
-    pub fn abandon_parked(&self) {
-        if let Some(runtime) = self.0.as_ref().and_then(Weak::upgrade) {
-            runtime.start_closing();
-            crate::services::monitor::shutdown::abandon_goroutines(&runtime);
-            runtime.finish_closing();
-        }
-    }
-
     /// Runs `f` in a detached goroutine. With no runtime a thread runs it, and if the runtime has
     /// shut down a thread drops it. So none of the user's code runs here: the callers are timers
     /// and cancellations, which have others to tell. It is no switch point, and does not panic.
