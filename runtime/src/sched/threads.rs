@@ -103,6 +103,7 @@ impl Scheduler {
         // What our threads would set up at its first use, where a fork could leave it half done.
         super::overflow::install_handler();
         self.stacks.limit();
+        sys::cpu_count();
         // With a P, so that work which arrives before it has gone to sleep starts no second one.
         let proc = self.idle.wake_one();
         self.spawn_worker(&mut self.threads.state.lock(), || proc)?;

@@ -15,7 +15,7 @@ fn address() -> usize {
 #[unsafe(no_mangle)]
 pub extern "C" fn check() {
     gopark_testkit::run(2, || {
-        crowd(500, label, check_labels);
+        crowd(500, label::<0>, check_labels);
         keep_across_parks(address);
         keep_errno();
     });

@@ -51,8 +51,9 @@ pub fn crowd<T: Send>(count: u32, make: impl Fn(u32, u32) -> T + Sync, check: im
 }
 
 /// What a library does to save an allocation: it builds its result in a buffer of the thread's.
+/// Each caller has its own `CALLER`, as the compiler inlines a large function that has only one.
 #[inline(always)]
-pub fn label(id: u32, round: u32) -> (u32, u32, String) {
+pub fn label<const CALLER: u8>(id: u32, round: u32) -> (u32, u32, String) {
     thread_local!(static SCRATCH: RefCell<String> = const { RefCell::new(String::new()) });
     SCRATCH.with_borrow_mut(|scratch| {
         scratch.clear();

@@ -37,7 +37,7 @@ thread_local!(static OWNER: Cell<libc::pid_t> = const { Cell::new(0) });
 #[inline(always)]
 fn use_thread_local() {
     let thread = this_thread();
-    let owner = OWNER.replace(thread);
+    let owner = OWNER.with(|owner| black_box(owner).replace(thread));
     assert!(owner == 0 || owner == thread, "{thread} has {owner}'s");
 }
 
@@ -53,7 +53,7 @@ fn random_numbers_are_not_repeated() {
 
 #[test]
 fn a_librarys_scratch_buffer_is_not_shared() {
-    on_2_and_8_procs(|| crowd(COUNT, label, check_labels));
+    on_2_and_8_procs(|| crowd(COUNT, label::<1>, check_labels));
 }
 
 #[test]
@@ -164,7 +164,7 @@ fn goroutines_go_on_while_their_threads_are_blocked() {
                     if round % 100 == 50 && id == 0 {
                         s.spawn(|| drop(done.read()));
                     }
-                    label(id, round)
+                    label::<2>(id, round)
                 };
                 crowd(300, make, check_labels);
                 // An unoptimised build keeps nothing, and need not have been held up.
