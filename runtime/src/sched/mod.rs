@@ -45,6 +45,7 @@ use crate::ground::sys::process;
 use affinity::Awaited;
 use goroutine::Runnable;
 use hook::Observer;
+use locked::Refused;
 use netpoll::Poller;
 use note::Note;
 use proc::{Counter, Proc, ProcSlot, ProcView};
@@ -56,7 +57,7 @@ pub(crate) use idle::Idle;
 pub use machine::{Caller, caller, can_spin, proc_index, random};
 pub(crate) use mailbox::Mailbox;
 pub use park::{Wakeup, out_of_line, park};
-pub(crate) use park::{parked_threads, yield_with};
+pub(crate) use park::{count_stranded_thread, parked_threads, yield_with};
 pub use preempt::{
     any_requested, checkpoint, checkpoint_at, count_locks, switch_point, uninterrupted,
 };
@@ -79,6 +80,7 @@ pub(crate) struct Scheduler {
     pub(crate) awaited: Awaited,
     pub(crate) idle: CachePadded<Idle>,
     pub(crate) threads: Threads,
+    refused: Refused,
     template: Template,
     pub(crate) poller: Poller,
     pub(crate) stacks: StackPool,
@@ -119,6 +121,7 @@ impl Scheduler {
             awaited: Awaited::default(),
             idle: CachePadded::new(Idle::new(procs)),
             threads: Threads::default(),
+            refused: Refused::default(),
             template: Template::default(),
             poller,
             stacks: StackPool::new(config.stack_size, config.guards),

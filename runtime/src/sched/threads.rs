@@ -89,7 +89,9 @@ impl Scheduler {
         if state.reserved >= self.config.max_locked_threads {
             return Err(OutOfThreads::Limit(state.reserved));
         }
-        if state.workers.len() < state.reserved + 2 {
+        // In a threaded runtime, one more may be held up by a goroutine that got no thread.
+        let spare = 1 + usize::from(self.config.is_threaded);
+        while state.workers.len() < state.reserved + 1 + spare {
             (self.spawn_worker(&mut state, || None)).map_err(OutOfThreads::System)?;
         }
         state.reserved += 1;
@@ -101,6 +103,7 @@ impl Scheduler {
         // What our threads would set up at its first use, where a fork could leave it half done.
         super::overflow::install_handler();
         self.stacks.limit();
+        sys::cpu_count();
         // With a P, so that work which arrives before it has gone to sleep starts no second one.
         let proc = self.idle.wake_one();
         self.spawn_worker(&mut self.threads.state.lock(), || proc)?;
@@ -161,7 +164,9 @@ impl Scheduler {
         let State { workers, ended, .. } = mem::take(&mut *self.threads.state.lock());
         let ended = ended.into_iter().map(|(worker, _)| worker);
         for Worker { mailbox, thread } in workers.into_iter().chain(ended) {
-            if !mailbox.is_locked() {
+            if mailbox.is_locked() {
+                super::count_stranded_thread();
+            } else {
                 // A worker aborts the process rather than unwind.
                 let _ = thread.join();
             }

@@ -37,7 +37,7 @@ thread_local!(static OWNER: Cell<libc::pid_t> = const { Cell::new(0) });
 #[inline(always)]
 fn use_thread_local() {
     let thread = this_thread();
-    let owner = OWNER.replace(thread);
+    let owner = OWNER.with(|owner| black_box(owner).replace(thread));
     assert!(owner == 0 || owner == thread, "{thread} has {owner}'s");
 }
 
@@ -53,7 +53,7 @@ fn random_numbers_are_not_repeated() {
 
 #[test]
 fn a_librarys_scratch_buffer_is_not_shared() {
-    on_2_and_8_procs(|| crowd(COUNT, label, check_labels));
+    on_2_and_8_procs(|| crowd(COUNT, label::<1>, check_labels));
 }
 
 #[test]
@@ -164,7 +164,7 @@ fn goroutines_go_on_while_their_threads_are_blocked() {
                     if round % 100 == 50 && id == 0 {
                         s.spawn(|| drop(done.read()));
                     }
-                    label(id, round)
+                    label::<2>(id, round)
                 };
                 crowd(300, make, check_labels);
                 // An unoptimised build keeps nothing, and need not have been held up.
@@ -216,6 +216,35 @@ fn a_goroutine_that_waits_for_its_thread_shows_in_dumps() {
         }
         assert_eq!(black_box(kept), address());
         assert!(Handle::current().stats().thread_waits > 0);
+    });
+}
+
+#[test]
+fn goroutines_that_wait_for_different_threads_are_not_starved_by_a_busy_one() {
+    run(1, || {
+        let (stop, ticks) = (AtomicBool::new(false), AtomicUsize::new(0));
+        let tick = || {
+            let kept = address();
+            blocking(|| std::thread::sleep(Duration::from_millis(20)));
+            for _ in 0..10 {
+                time::sleep(Duration::from_millis(1));
+                ticks.fetch_add(1, SeqCst);
+            }
+            black_box(kept);
+        };
+        scope(|s| {
+            let sleepers = [(); 4].map(|()| s.spawn(tick));
+            wait_until(|| ticks.load(SeqCst) > 0);
+            s.spawn(|| {
+                let busy = Chan::new(1);
+                while !stop.load(SeqCst) {
+                    busy.send(());
+                    busy.recv();
+                }
+            });
+            sleepers.into_iter().for_each(|one| one.join().unwrap());
+            stop.store(true, SeqCst);
+        });
     });
 }
 
