@@ -17,6 +17,7 @@ use super::mailbox::Mailbox;
 use super::preempt::Flag;
 use super::proc::{Counter, Proc};
 use super::timers::heap::{Entry, Key, Notice, TimerHeap};
+use super::worker::profiler;
 use super::{Scheduler, timers, yield_with};
 use crate::ground::clock::Nanos;
 use crate::ground::shim;
@@ -227,6 +228,7 @@ impl Machine {
     /// Those that timers and the poller wake keep their order.
     #[inline]
     pub(crate) fn enqueue(&self, goroutine: Runnable) {
+        profiler::queueing(&goroutine);
         let scheduler = &*self.scheduler;
         let Some(mut proc) = self
             .try_proc()

@@ -11,6 +11,7 @@ use std::sync::atomic::AtomicU64;
 use gopark_trace::{EventKind, Queue, Site, WaitReason, YieldCause};
 
 use super::goroutine::{Commit, Goroutine, Runnable, Switch};
+use super::worker::profiler;
 use super::{hook, machine};
 use crate::ground::shim::{AtomicBool, Ordering::*, thread};
 use crate::ground::sys::process::{self, PerProcess};
@@ -32,7 +33,13 @@ pub unsafe fn park(reason: WaitReason, site: Site, commit: impl FnOnce(Wakeup)) 
         Some(record) => {
             let mut commit = ManuallyDrop::new(commit);
             // SAFETY: we are that goroutine, and `commit` stays put while we are suspended.
-            unsafe { record.suspend(Switch::Park(reason, Commit::new(&mut commit)), site) };
+            unsafe {
+                let commit = Commit::new(&mut commit);
+                if profiler::is_on() {
+                    return profiler::park(record, reason, commit, site);
+                }
+                record.suspend(Switch::Park(reason, commit), site);
+            }
         }
         None => park_thread(commit),
     });
@@ -50,6 +57,8 @@ pub fn out_of_line<T>(f: impl FnOnce() -> T) -> T {
 pub(crate) fn yield_with(cause: YieldCause, site: Site) {
     machine::with_goroutine(|record| match record {
         // SAFETY: we are that goroutine.
+        Some(record) if profiler::is_on() => unsafe { profiler::yield_with(record, cause, site) },
+        // SAFETY: as above.
         Some(record) => unsafe { record.suspend(Switch::Yield(cause), site) },
         None => thread::yield_now(),
     });
@@ -215,5 +224,6 @@ fn ready_from_outside(goroutine: Runnable) {
         queue: Queue::Global,
     });
     goroutine.mark_woken();
+    profiler::queueing(&goroutine);
     scheduler.inject(goroutine);
 }

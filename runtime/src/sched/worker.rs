@@ -1,6 +1,8 @@
 //! The life of a worker thread: take a goroutine, run it, act on why it stopped, and sleep when
 //! there is none.
 
+pub(crate) mod profiler;
+
 use std::ptr::NonNull;
 use std::sync::Arc;
 
@@ -122,6 +124,7 @@ fn run_as<const WATCHED: bool>(machine: &Machine, mut goroutine: Runnable) -> Ne
         });
     }
     if goroutine.is_new() {
+        profiler::starting(&goroutine);
         machine.adopt(&goroutine);
         if scheduler.config.is_threaded
             && let Err(error) = machine.dedicate()

@@ -1,4 +1,4 @@
-//! The backtraces of parked goroutines.
+//! The backtraces of parked goroutines, and of the callers that a profile samples.
 //!
 //! Capturing one takes only return addresses, on the goroutine's own stack. They get their names
 //! when someone looks, once for all the goroutines that have the same ones.
@@ -6,6 +6,7 @@
 use std::collections::HashMap;
 use std::ffi::c_void;
 use std::fmt;
+use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
@@ -58,17 +59,8 @@ impl Collector {
         let addresses = &mut self.addresses;
         addresses.clear();
         addresses.reserve(MOST_ADDRESSES);
-        let walked = goroutine.inspect(scheduler.config.stack_size, |stack| {
-            // The unwinder would go on into the stack of whoever is inspecting.
-            let visit = |frame: &backtrace::Frame| {
-                let is_own = stack.contains(&frame.sp().addr());
-                addresses.extend(is_own.then(|| frame.ip().addr()));
-                is_own && addresses.len() < MOST_ADDRESSES
-            };
-            // SAFETY: the unwinders of Unix systems need no lock. The crate's own is also held
-            // while names are looked up, and the goroutine's P should not wait for that.
-            unsafe { backtrace::trace_unsynchronized(visit) };
-        });
+        let size = scheduler.config.stack_size;
+        let walked = goroutine.inspect(size, |stack| walk(stack, addresses));
         if !walked || addresses.is_empty() {
             return None;
         }
@@ -81,6 +73,47 @@ impl Collector {
         };
         let entry = self.known.entry(calls.addresses.clone());
         Some(entry.or_insert(Backtrace(Arc::new(calls))).clone())
+    }
+}
+
+/// Adds the return addresses of the calls that the caller is in, as far as they lie in `stack`.
+#[inline(never)]
+fn walk(stack: Range<usize>, addresses: &mut Vec<usize>) {
+    let visit = |frame: &backtrace::Frame| {
+        if !stack.contains(&frame.sp().addr()) {
+            // The unwinder may begin on a thread's stack, and may go on into another afterwards.
+            return addresses.is_empty();
+        }
+        addresses.push(frame.ip().addr());
+        addresses.len() < MOST_ADDRESSES
+    };
+    // SAFETY: the unwinders of Unix systems need no lock. The crate's own is also held while names
+    // are looked up, and the goroutine's P should not wait for that.
+    unsafe { backtrace::trace_unsynchronized(visit) };
+}
+
+#[cfg(feature = "profile")]
+impl Backtrace {
+    /// The caller's own return addresses. A goroutine's stack may be nearly full, so the unwinder
+    /// runs on its thread's.
+    pub(crate) fn callers() -> Box<[usize]> {
+        let stack = crate::sched::machine::with(|machine| {
+            let goroutine = machine?.current()?;
+            let size = goroutine.stack_size(machine?.scheduler.config.stack_size);
+            // SAFETY: we are that goroutine.
+            let bottom = unsafe { goroutine.guard_page(size) }?.end;
+            Some(bottom..bottom + size.bytes())
+        });
+        on_thread_stack(|| {
+            let mut addresses = Vec::with_capacity(MOST_ADDRESSES);
+            walk(stack.unwrap_or(0..usize::MAX), &mut addresses);
+            addresses.into()
+        })
+    }
+
+    /// The frames of what `callers` returned. For a plain thread.
+    pub(crate) fn frames_of(addresses: &[usize]) -> Vec<Frame> {
+        trim(resolve(addresses))
     }
 }
 
@@ -125,13 +158,15 @@ fn resolve(addresses: &[usize]) -> Vec<Frame> {
 
 /// Leaves out how a goroutine is started, parked and inspected, which is the same for all.
 fn trim(mut frames: Vec<Frame>) -> Vec<Frame> {
-    let is_users = |frame: &Frame| !frame.is_in(&GOPARK) && !frame.is_in(&BENEATH);
     let is_ours = |frame: &Frame| frame.is_in(&GOPARK) && !frame.is_in(&INSPECTION);
-    let innermost = frames.iter().position(is_users).unwrap_or(frames.len());
+    let innermost = frames
+        .iter()
+        .position(Frame::is_users)
+        .unwrap_or(frames.len());
     frames.truncate(
         frames
             .iter()
-            .rposition(is_users)
+            .rposition(Frame::is_users)
             .map_or(frames.len(), |outermost| outermost + 1),
     );
     // If the user's functions were all inlined into ours, ours are all that there is to show.
@@ -149,7 +184,7 @@ fn trim(mut frames: Vec<Frame>) -> Vec<Frame> {
 /// information, an inlined function's name has no path.
 struct Library {
     modules: &'static [&'static str],
-    folders: &'static [&'static str],
+    has_file: fn(&str) -> bool,
 }
 
 /// The runtime's `src` folder, wherever it was built.
@@ -165,19 +200,31 @@ const GOPARK: Library = Library {
         "gopark_sema::",
         "gopark_sync::",
     ],
-    folders: &[SOURCE],
+    // The crates lie side by side, in a checkout and among downloaded packages alike.
+    has_file: |file| match SOURCE.rsplit_once("runtime") {
+        Some((before, after)) => (["net", "runtime", "sema", "sync"].iter())
+            .any(|name| file.contains(&format!("{before}{name}{after}"))),
+        None => file.contains(SOURCE),
+    },
 };
 const INSPECTION: Library = Library {
     modules: &[
         "gopark_runtime::services::inspect::",
+        "gopark_runtime::services::profile::",
         "gopark_runtime::sched::goroutine::",
+        "gopark_runtime::sched::worker::profiler::",
         "gopark_runtime::ground::panic::",
     ],
-    folders: &[
-        "/src/services/inspect/",
-        "/src/sched/goroutine/",
-        "/src/ground/panic.rs",
-    ],
+    has_file: |file| {
+        let folders = [
+            "/src/services/inspect/",
+            "/src/services/profile/",
+            "/src/sched/goroutine/",
+            "/src/sched/worker/profiler.rs",
+            "/src/ground/panic.rs",
+        ];
+        folders.iter().any(|folder| file.contains(folder))
+    },
 };
 const BENEATH: Library = Library {
     modules: &[
@@ -189,16 +236,30 @@ const BENEATH: Library = Library {
         "__rust_try",
         "stack_init_trampoline",
     ],
-    folders: &["/rustc/", "/backtrace-0.", "/corosensei-0."],
+    has_file: |file| {
+        let folders = [
+            "/rustc/",
+            "/rustlib/src/rust/",
+            "/backtrace-0.",
+            "/corosensei-0.",
+        ];
+        folders.iter().any(|folder| file.contains(folder))
+    },
 };
 
 impl Frame {
+    /// Whether it is neither gopark's nor std's, as far as anything tells.
+    pub(crate) fn is_users(&self) -> bool {
+        !self.is_in(&GOPARK) && !self.is_in(&BENEATH)
+    }
+
     fn is_in(&self, library: &Library) -> bool {
-        let function = self
-            .function
-            .as_deref()
-            .unwrap_or_default()
-            .trim_start_matches('<');
+        let function = self.function.as_deref().unwrap_or_default();
+        // `<T as Trait>::method` belongs with the type, or with the trait if the type has no path.
+        let owner = match function.split_once(" as ") {
+            Some((implementor, implemented)) if !implementor.contains("::") => implemented,
+            _ => function.trim_start_matches(['<', '&']),
+        };
         let file = self
             .file
             .as_deref()
@@ -207,8 +268,8 @@ impl Frame {
         library
             .modules
             .iter()
-            .any(|module| function.starts_with(module))
-            || library.folders.iter().any(|folder| file.contains(folder))
+            .any(|module| owner.starts_with(module))
+            || (library.has_file)(file)
     }
 }
 

@@ -1,0 +1,150 @@
+//! What each path answers.
+
+use std::time::Duration;
+
+use gopark_runtime::Handle;
+use gopark_runtime::plumbing::profile::Samples;
+use gopark_trace::profile::Kind;
+
+use super::connection::Connection;
+use super::http::{Request, Response, Status};
+use super::listener::{Limit, Permit};
+use super::pprof::Profiles;
+use super::{SHUT_DOWN, metrics, recording};
+
+/// Fewer than there may be requests, so that those which wait leave room for the rest.
+const MOST_TIMED: usize = 8;
+
+pub(super) struct Routes {
+    handle: Handle,
+    samples: Samples,
+    profiles: Profiles,
+    timed: Limit<MOST_TIMED>,
+}
+
+impl Routes {
+    pub(super) fn new(handle: Handle, samples: Samples) -> Self {
+        Self {
+            profiles: Profiles::new(handle.clone(), samples.clone()),
+            handle,
+            samples,
+            timed: Limit::default(),
+        }
+    }
+
+    pub(super) fn answer(&self, request: &Request, client: &Connection) -> Response {
+        let answer = self.check_runtime().and_then(|()| match &*request.path {
+            "/" | "/debug" | "/debug/" | "/debug/pprof" | "/debug/pprof/" => {
+                Ok(Response::html(include_str!("index.html")))
+            }
+            "/metrics" => Ok(metrics::response(
+                &self.handle.stats(),
+                &self.samples.latencies(),
+            )),
+            "/debug/trace" => self.trace(request, client),
+            path => {
+                let name = path.strip_prefix("/debug/pprof/");
+                match Kind::ALL.into_iter().find(|kind| Some(kind.name()) == name) {
+                    Some(kind) => self.profile(kind, request, client),
+                    None => Err(Response::error(Status::NotFound, advice(name))),
+                }
+            }
+        });
+        answer.unwrap_or_else(|error| error)
+    }
+
+    fn profile(
+        &self,
+        kind: Kind,
+        request: &Request,
+        client: &Connection,
+    ) -> Result<Response, Response> {
+        let (profile, suffix) = match (request.seconds("seconds")?, request.debug()?) {
+            (None, 0) => (self.profiles.take(kind), ""),
+            (None, 1) => return Ok(Response::text(self.profiles.take(kind).to_string())),
+            (None, _) => return Ok(Response::text(self.profiles.describe(kind))),
+            (Some(time), 0) => {
+                let _permit = self.admit_timed()?;
+                let earlier = self.profiles.take(kind);
+                self.sleep(client, time)?;
+                (self.profiles.take(kind).since(earlier), "-delta")
+            }
+            (Some(_), _) => {
+                return Err(Response::bad_request(
+                    r#"use "seconds" or "debug", not both"#,
+                ));
+            }
+        };
+        let program = std::env::current_exe().unwrap_or_default();
+        let body = profile.to_pprof(&program.to_string_lossy());
+        let disposition = format!(r#"attachment; filename="{}{suffix}""#, kind.name());
+        Ok(Response::new("application/octet-stream", body)
+            .with_header("Content-Disposition", disposition))
+    }
+
+    fn trace(&self, request: &Request, client: &Connection) -> Result<Response, Response> {
+        let page = match (request.seconds("last")?, request.seconds("seconds")?) {
+            (Some(window), None) => recording::last_page(&self.handle, window),
+            (None, time) => {
+                let _permit = self.admit_timed()?;
+                let time = time.unwrap_or(Duration::from_secs(1));
+                let mut slept = Ok(());
+                let page = recording::next_page(&self.handle, || slept = self.sleep(client, time));
+                slept?;
+                page
+            }
+            (Some(_), Some(_)) => {
+                return Err(Response::bad_request(
+                    r#"use "last" or "seconds", not both"#,
+                ));
+            }
+        };
+        page.map(Response::html)
+            .map_err(|error| Response::error(Status::Conflict, error))
+    }
+
+    fn admit_timed(&self) -> Result<Permit, Response> {
+        self.timed.try_acquire().ok_or_else(|| {
+            let message =
+                format!(r#"{MOST_TIMED} requests with "seconds" are under way. Try again later"#);
+            Response::error(Status::Unavailable, message)
+        })
+    }
+
+    fn sleep(&self, client: &Connection, time: Duration) -> Result<(), Response> {
+        let slept = client.sleep(time);
+        slept.map_err(|error| Response::error(Status::Unavailable, error))?;
+        self.check_runtime()
+    }
+
+    fn check_runtime(&self) -> Result<(), Response> {
+        if self.samples.has_shut_down() {
+            return Err(Response::error(Status::Unavailable, SHUT_DOWN));
+        }
+        Ok(())
+    }
+}
+
+/// What to use in place of a page that Go has under this name, or of one that nobody has.
+fn advice(name: Option<&str>) -> &'static str {
+    match name {
+        Some("profile") => {
+            "gopark has no CPU profile. Use `perf record --call-graph dwarf -p PID`. \
+             /debug/pprof/goroutine?debug=2 shows which goroutines are running"
+        }
+        Some("heap" | "allocs") => {
+            "gopark has no memory profile. Use heaptrack, or the profiler of an allocator such as \
+             jemalloc"
+        }
+        Some("trace") => {
+            "gopark's traces are pages, not files for `go tool trace`. Open /debug/trace?seconds=5 \
+             in a browser"
+        }
+        Some("threadcreate") => "gopark has no profile of threads. /metrics counts them",
+        Some("symbol") => "gopark's profiles have their symbols in them. Use one as it is",
+        Some("cmdline") => {
+            "gopark does not serve the command line, which may hold secrets. Use `ps`"
+        }
+        _ => "there is no such page. / lists those that there are",
+    }
+}

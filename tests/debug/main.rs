@@ -1,0 +1,8 @@
+//! The debug server, as a client on loopback sees it.
+
+mod contention;
+mod goroutines;
+mod lifetime;
+mod metrics;
+mod requests;
+mod support;
