@@ -1,9 +1,8 @@
-//! One client's socket. Each wait on it has a deadline, and ends when the server is dropped.
+//! One client's socket. Each wait on it has a deadline, and ends if the socket is shut down.
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{Shutdown, TcpStream};
-use std::os::unix::net::UnixStream;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
@@ -19,8 +18,7 @@ const WRITE_TIME: Duration = Duration::from_secs(30);
 const LINGER_TIME: Duration = Duration::from_millis(250);
 
 pub(super) struct Connection {
-    stream: TcpStream,
-    stopped: Arc<UnixStream>,
+    stream: Arc<TcpStream>,
     accepted: Instant,
     is_loopback: bool,
     head: Vec<u8>,
@@ -36,16 +34,27 @@ pub(super) enum Progress {
 }
 
 impl Connection {
-    pub(super) fn new(stream: TcpStream, stopped: Arc<UnixStream>) -> Option<Self> {
+    pub(super) fn new(stream: TcpStream) -> Option<Self> {
         stream.set_nonblocking(true).ok()?;
         stream.set_nodelay(true).ok()?;
         Some(Self {
             is_loopback: stream.local_addr().ok()?.ip().to_canonical().is_loopback(),
-            stream,
-            stopped,
+            stream: Arc::new(stream),
             accepted: Instant::now(),
             head: Vec::new(),
         })
+    }
+
+    /// For shutting it down from another thread.
+    pub(super) fn socket(&self) -> Weak<TcpStream> {
+        Arc::downgrade(&self.stream)
+    }
+
+    /// Whether a response could not be sent any more.
+    pub(super) fn is_broken(&self) -> bool {
+        let mut watched = [self.readable()];
+        let polled = poll_until(&mut watched, Some(Instant::now()));
+        polled.is_ok() && watched[0].revents().contains(PollFlags::HUP)
     }
 
     pub(super) fn readable(&self) -> PollFd<'_> {
@@ -60,7 +69,7 @@ impl Connection {
     pub(super) fn read_request(&mut self) -> Progress {
         let before = self.head.len();
         let room = (MOST_HEAD_BYTES - before) as u64;
-        let read = (&self.stream).take(room).read_to_end(&mut self.head);
+        let read = (&*self.stream).take(room).read_to_end(&mut self.head);
         if self.head.len() > before
             && let Some(request) = Request::parse(&self.head, self.is_loopback).transpose()
         {
@@ -101,13 +110,13 @@ impl Connection {
 
     /// Sends a response that is short enough for a new socket's buffer. Never blocks.
     pub(super) fn refuse(self, response: &Response) {
-        let _ = (&self.stream).write_all(&[response.head().as_bytes(), response.body()].concat());
+        let _ = (&*self.stream).write_all(&[response.head().as_bytes(), response.body()].concat());
     }
 
     fn write(&self, mut bytes: &[u8], deadline: Instant) -> io::Result<()> {
         while !bytes.is_empty() {
             self.wait(PollFlags::OUT, deadline)?;
-            match (&self.stream).write(bytes) {
+            match (&*self.stream).write(bytes) {
                 Ok(written) => bytes = &bytes[written..],
                 Err(error) if may_retry(&error) => {}
                 Err(error) => return Err(error),
@@ -120,7 +129,7 @@ impl Connection {
     fn discard_until(&self, deadline: Instant) -> io::Error {
         loop {
             let ready = self.wait(PollFlags::IN, deadline);
-            match ready.and_then(|()| (&self.stream).read(&mut [0; 4096])) {
+            match ready.and_then(|()| (&*self.stream).read(&mut [0; 4096])) {
                 Ok(0) => return io::Error::other("the client has closed the connection"),
                 Err(error) if !may_retry(&error) => return error,
                 _ => {}
@@ -130,18 +139,11 @@ impl Connection {
 
     /// It may return before the socket is ready.
     fn wait(&self, events: PollFlags, deadline: Instant) -> io::Result<()> {
-        let mut watched = [
-            PollFd::new(&*self.stopped, PollFlags::IN),
-            PollFd::new(&self.stream, events),
-        ];
-        poll_until(&mut watched, Some(deadline))?;
-        if !watched[0].revents().is_empty() {
-            Err(io::Error::other("the debug server has stopped"))
-        } else if deadline <= Instant::now() {
-            Err(ErrorKind::TimedOut.into())
-        } else {
-            Ok(())
+        poll_until(&mut [PollFd::new(&self.stream, events)], Some(deadline))?;
+        if deadline <= Instant::now() {
+            return Err(ErrorKind::TimedOut.into());
         }
+        Ok(())
     }
 }
 
@@ -167,19 +169,31 @@ mod tests {
 
     use super::*;
 
-    /// The server's end, the client's, and what stops the server.
-    fn connect() -> (Connection, TcpStream, UnixStream) {
+    /// The server's end, and the client's.
+    fn connect() -> (Connection, TcpStream) {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let client = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
-        let (stop, stopped) = UnixStream::pair().unwrap();
-        let connection = Connection::new(listener.accept().unwrap().0, Arc::new(stopped));
-        (connection.unwrap(), client, stop)
+        (
+            Connection::new(listener.accept().unwrap().0).unwrap(),
+            client,
+        )
+    }
+
+    #[test]
+    fn a_client_that_has_only_finished_sending_can_be_answered() {
+        watchdog(|| {
+            let (connection, client) = connect();
+            client.shutdown(Shutdown::Write).unwrap();
+            assert!(connection.sleep(READ_TIME).is_err() && !connection.is_broken());
+            connection.stream.shutdown(Shutdown::Both).unwrap();
+            assert!(connection.is_broken());
+        });
     }
 
     #[test]
     fn a_sender_that_keeps_trickling_runs_out_of_time() {
         watchdog(|| {
-            let (mut connection, mut client, _stop) = connect();
+            let (mut connection, mut client) = connect();
             client.write_all(b"GET /").unwrap();
             assert!(matches!(connection.read_request(), Progress::Partial));
             connection.accepted -= READ_TIME;
@@ -191,7 +205,7 @@ mod tests {
     #[test]
     fn a_reader_that_keeps_trickling_runs_out_of_time() {
         watchdog(|| {
-            let (connection, mut client, _stop) = connect();
+            let (connection, mut client) = connect();
             let server = std::thread::spawn(move || {
                 let deadline = Instant::now() + Duration::from_millis(50);
                 connection.write(&vec![0; 256 << 20], deadline)

@@ -5,11 +5,9 @@
 
 use std::collections::VecDeque;
 use std::io::ErrorKind;
-use std::net::TcpListener;
+use std::net::{Shutdown, TcpListener, TcpStream};
 use std::os::unix::net::UnixStream;
-use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use gopark_runtime::plumbing::profile::spawn_thread;
@@ -24,35 +22,14 @@ const MOST_REQUESTS: usize = 16;
 /// How long to leave the socket alone when the process is out of descriptors or memory.
 const PAUSE: Duration = Duration::from_millis(100);
 
-/// Counts something that there may be only so many of.
-#[derive(Default)]
-pub(super) struct Limit<const MOST: usize>(Arc<AtomicUsize>);
-
-/// One of what a [`Limit`] counts, until it is dropped.
-pub(super) struct Permit(Arc<AtomicUsize>);
-
-impl<const MOST: usize> Limit<MOST> {
-    pub(super) fn try_acquire(&self) -> Option<Permit> {
-        let add = |count| (count < MOST).then_some(count + 1);
-        self.0.fetch_update(Relaxed, Relaxed, add).ok()?;
-        Some(Permit(Arc::clone(&self.0)))
-    }
-}
-
-impl Drop for Permit {
-    fn drop(&mut self) {
-        self.0.fetch_sub(1, Relaxed);
-    }
-}
-
 /// Serves until `stopped` is readable.
-pub(super) fn run(socket: TcpListener, stopped: Arc<UnixStream>, routes: Arc<Routes>) {
-    let requests = Limit::<MOST_REQUESTS>::default();
+pub(super) fn run(socket: TcpListener, stopped: UnixStream, routes: Arc<Routes>) {
+    let mut answering = Vec::<Weak<TcpStream>>::new();
     let mut unread = VecDeque::<Connection>::new();
     let mut paused_until = None;
     loop {
         paused_until.take_if(|until| *until <= Instant::now());
-        let mut watched = vec![PollFd::new(&*stopped, PollFlags::IN)];
+        let mut watched = vec![PollFd::new(&stopped, PollFlags::IN)];
         watched.extend(
             paused_until
                 .is_none()
@@ -69,26 +46,32 @@ pub(super) fn run(socket: TcpListener, stopped: Arc<UnixStream>, routes: Arc<Rou
 
         // One in each round, so that each is read many times before it can be pushed out.
         match socket.accept() {
-            Ok((stream, _)) => unread.extend(Connection::new(stream, Arc::clone(&stopped))),
+            Ok((stream, _)) => unread.extend(Connection::new(stream)),
             Err(error) if is_harmless(error.kind()) => {}
             Err(_) => paused_until = Some(Instant::now() + PAUSE),
         }
         for mut connection in std::mem::take(&mut unread) {
-            match connection.read_request() {
+            let progress = connection.read_request();
+            answering.retain(|socket| socket.strong_count() > 0);
+            match progress {
                 Progress::Partial => unread.push_back(connection),
                 Progress::Closed => {}
-                Progress::Whole(request) => match requests.try_acquire() {
-                    Some(permit) => answer(connection, request, &routes, permit),
-                    None => connection.refuse(&Response::error(
-                        Status::Unavailable,
-                        format_args!("{MOST_REQUESTS} requests are under way. Try again later"),
-                    )),
-                },
+                Progress::Whole(request) if answering.len() < MOST_REQUESTS => {
+                    answering.push(connection.socket());
+                    answer(connection, request, Arc::clone(&routes));
+                }
+                Progress::Whole(_) => connection.refuse(&Response::error(
+                    Status::Unavailable,
+                    format_args!("{MOST_REQUESTS} requests are under way. Try again later"),
+                )),
             }
         }
         if unread.len() > MOST_UNREAD {
             unread.pop_front();
         }
+    }
+    for client in answering.iter().filter_map(Weak::upgrade) {
+        let _ = client.shutdown(Shutdown::Both);
     }
     // Where the system allows it, this frees the port even while a child has a copy of the socket.
     let _ = rustix::net::shutdown(&socket, rustix::net::Shutdown::Both);
@@ -99,23 +82,13 @@ fn is_harmless(error: ErrorKind) -> bool {
     matches!(error, ConnectionAborted | Interrupted | WouldBlock)
 }
 
-fn answer(
-    connection: Connection,
-    request: Result<Request, Response>,
-    routes: &Arc<Routes>,
-    permit: Permit,
-) {
-    let routes = Arc::clone(routes);
+fn answer(connection: Connection, request: Result<Request, Response>, routes: Arc<Routes>) {
     // With no thread to be had, the connection is closed.
-    let _ = spawn_thread("gopark-request", move || {
-        match request {
-            Ok(request) => {
-                let response = routes.answer(&request, &connection);
-                let _ = connection.send(&response, request.method);
-            }
-            Err(response) => connection.reject(&response),
+    let _ = spawn_thread("gopark-request", move || match request {
+        Ok(request) => {
+            let response = routes.answer(&request, &connection);
+            let _ = connection.send(&response, request.method);
         }
-        // Before the connection, so that a client that has seen it close finds room for the next.
-        drop(permit);
+        Err(response) => connection.reject(&response),
     });
 }

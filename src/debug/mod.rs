@@ -90,7 +90,7 @@ fn start(addresses: &[SocketAddr], handle: Handle, sampling: Sampling) -> io::Re
     let (stop, stopped) = UnixStream::pair()?;
     let routes = Arc::new(Routes::new(handle, sampling.samples().clone()));
     let thread = spawn_thread("gopark-debug", move || {
-        listener::run(socket, Arc::new(stopped), routes);
+        listener::run(socket, stopped, routes);
     })?;
     Ok(Server {
         local_addr,
@@ -107,7 +107,7 @@ fn start(addresses: &[SocketAddr], handle: Handle, sampling: Sampling) -> io::Re
 #[must_use = "the server stops as soon as this is dropped"]
 pub struct Server {
     local_addr: SocketAddr,
-    /// Every wait of the server's threads also watches the other end of this.
+    /// The thread watches the other end of this.
     stop: UnixStream,
     thread: Option<JoinHandle<()>>,
     sampling: Sampling,
@@ -146,3 +146,7 @@ impl std::fmt::Debug for Server {
             .finish_non_exhaustive()
     }
 }
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/debug-server.md")]
+struct Manual;

@@ -1,66 +1,31 @@
 //! Making profiles of dumps and of samples.
 
 use std::collections::{BTreeMap, HashMap};
-use std::fmt::Write;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use gopark_runtime::plumbing::profile::{Samples, Waits, users_frames};
 use gopark_runtime::{Backtrace, Dump, Frame, GoroutineInfo, Handle};
 use gopark_trace::profile::{self, Kind, Profile, Stack};
 
-pub(super) struct Profiles {
-    handle: Handle,
-    samples: Samples,
-    /// One is made at a time. That bounds the cost to a core, and a dump has no backtrace for a
-    /// goroutine that another is looking at.
-    turn: Mutex<()>,
+pub(super) fn take(kind: Kind, runtime: &Handle, samples: &Samples) -> Profile {
+    match kind {
+        Kind::Goroutine => of_goroutines(kind, &runtime.dump().goroutines),
+        Kind::GoroutineLeak => of_goroutines(kind, &stuck(&runtime.dump())),
+        Kind::Block => of_waits(kind, samples.block()),
+        Kind::Mutex => of_waits(kind, samples.mutex()),
+    }
 }
 
-impl Profiles {
-    pub(super) fn new(handle: Handle, samples: Samples) -> Self {
-        Self {
-            handle,
-            samples,
-            turn: Mutex::new(()),
-        }
+/// The text of `goroutineleak?debug=2`.
+pub(super) fn describe_leaks(dump: &Dump) -> String {
+    let deadlocks = dump.deadlocks().into_iter().map(|found| found.to_string());
+    let leaks = dump.leaks().into_iter().map(|found| found.to_string());
+    let paragraph = |finding: String| format!("{}\n\n", finding.trim_end());
+    let mut findings: String = deadlocks.chain(leaks).map(paragraph).collect();
+    if findings.is_empty() {
+        findings += "No deadlock or leak was found.\n\n";
     }
-
-    pub(super) fn take(&self, kind: Kind) -> Profile {
-        let _turn = self.await_turn();
-        match kind {
-            Kind::Goroutine => of_goroutines(kind, &self.handle.dump().goroutines),
-            Kind::GoroutineLeak => of_goroutines(kind, &stuck(&self.handle.dump())),
-            Kind::Block => of_waits(kind, self.samples.block()),
-            Kind::Mutex => of_waits(kind, self.samples.mutex()),
-        }
-    }
-
-    /// The text for `debug=2`.
-    pub(super) fn describe(&self, kind: Kind) -> String {
-        if matches!(kind, Kind::Block | Kind::Mutex) {
-            return self.take(kind).to_string();
-        }
-        let _turn = self.await_turn();
-        let dump = self.handle.dump();
-        let mut text = String::new();
-        if kind == Kind::GoroutineLeak {
-            let deadlocks = dump.deadlocks().into_iter().map(|found| found.to_string());
-            let leaks = dump.leaks().into_iter().map(|found| found.to_string());
-            for finding in deadlocks.chain(leaks) {
-                let _ = writeln!(text, "{}\n", finding.trim_end());
-            }
-            if text.is_empty() {
-                text += "No deadlock or leak was found.\n\n";
-            }
-            text += "All goroutines:\n\n";
-        }
-        text + &dump.to_string()
-    }
-
-    fn await_turn(&self) -> MutexGuard<'_, ()> {
-        self.turn.lock().unwrap_or_else(PoisonError::into_inner)
-    }
+    format!("{findings}All goroutines:\n\n{dump}")
 }
 
 /// Each goroutine that has leaked or is in a deadlock, once.

@@ -1,16 +1,15 @@
 //! What each path answers.
 
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
-use gopark_runtime::Handle;
 use gopark_runtime::plumbing::profile::Samples;
+use gopark_runtime::{Dump, Handle};
 use gopark_trace::profile::Kind;
 
 use super::connection::Connection;
 use super::http::{Request, Response, Status};
-use super::listener::{Limit, Permit};
-use super::pprof::Profiles;
-use super::{SHUT_DOWN, metrics, recording};
+use super::{SHUT_DOWN, metrics, pprof, recording};
 
 /// Fewer than there may be requests, so that those which wait leave room for the rest.
 const MOST_TIMED: usize = 8;
@@ -18,17 +17,20 @@ const MOST_TIMED: usize = 8;
 pub(super) struct Routes {
     handle: Handle,
     samples: Samples,
-    profiles: Profiles,
-    timed: Limit<MOST_TIMED>,
+    /// One profile is made at a time. That bounds the cost to a core, and a dump has no backtrace
+    /// for a goroutine that another is looking at.
+    turn: Mutex<()>,
+    /// Each request with `seconds` has a clone, made under the lock.
+    timed: Mutex<Arc<()>>,
 }
 
 impl Routes {
     pub(super) fn new(handle: Handle, samples: Samples) -> Self {
         Self {
-            profiles: Profiles::new(handle.clone(), samples.clone()),
             handle,
             samples,
-            timed: Limit::default(),
+            turn: Mutex::default(),
+            timed: Mutex::default(),
         }
     }
 
@@ -59,15 +61,20 @@ impl Routes {
         request: &Request,
         client: &Connection,
     ) -> Result<Response, Response> {
+        let take = || self.in_turn(client, || pprof::take(kind, &self.handle, &self.samples));
+        let describe = |text: fn(&Dump) -> String| {
+            self.in_turn(client, || Response::text(text(&self.handle.dump())))
+        };
         let (profile, suffix) = match (request.seconds("seconds")?, request.debug()?) {
-            (None, 0) => (self.profiles.take(kind), ""),
-            (None, 1) => return Ok(Response::text(self.profiles.take(kind).to_string())),
-            (None, _) => return Ok(Response::text(self.profiles.describe(kind))),
+            (None, 0) => (take()?, ""),
+            (None, 2..) if kind == Kind::Goroutine => return describe(Dump::to_string),
+            (None, 2..) if kind == Kind::GoroutineLeak => return describe(pprof::describe_leaks),
+            (None, _) => return Ok(Response::text(take()?.to_string())),
             (Some(time), 0) => {
                 let _permit = self.admit_timed()?;
-                let earlier = self.profiles.take(kind);
+                let earlier = take()?;
                 self.sleep(client, time)?;
-                (self.profiles.take(kind).since(earlier), "-delta")
+                (take()?.since(earlier), "-delta")
             }
             (Some(_), _) => {
                 return Err(Response::bad_request(
@@ -103,12 +110,25 @@ impl Routes {
             .map_err(|error| Response::error(Status::Conflict, error))
     }
 
-    fn admit_timed(&self) -> Result<Permit, Response> {
-        self.timed.try_acquire().ok_or_else(|| {
+    fn in_turn<T>(&self, client: &Connection, work: impl FnOnce() -> T) -> Result<T, Response> {
+        let _turn = self.turn.lock().unwrap_or_else(PoisonError::into_inner);
+        if client.is_broken() {
+            return Err(Response::error(
+                Status::Unavailable,
+                "the connection is closed",
+            ));
+        }
+        Ok(work())
+    }
+
+    fn admit_timed(&self) -> Result<Arc<()>, Response> {
+        let timed = self.timed.lock().unwrap_or_else(PoisonError::into_inner);
+        if Arc::strong_count(&timed) > MOST_TIMED {
             let message =
                 format!(r#"{MOST_TIMED} requests with "seconds" are under way. Try again later"#);
-            Response::error(Status::Unavailable, message)
-        })
+            return Err(Response::error(Status::Unavailable, message));
+        }
+        Ok(Arc::clone(&timed))
     }
 
     fn sleep(&self, client: &Connection, time: Duration) -> Result<(), Response> {

@@ -1,5 +1,6 @@
 //! Runs the examples and checks what they print.
 
+mod buggy_service;
 mod checksum;
 mod short;
 mod tour;
