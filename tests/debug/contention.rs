@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use gopark::sync::{Mutex, MutexGuard, RwMutex};
 use gopark::{Chan, Handle, go, goroutine, scope, time};
 use gopark_testkit::{
-    isolated, on_procs, run, runtime, wait_parked, wait_parked_in, wait_until, watchdog,
+    isolated, on_procs, run, run_serial, runtime, wait_parked, wait_parked_in, wait_until, watchdog,
 };
 
 use crate::support::{Profile, Response, begin_get, get_text, serve};
@@ -228,8 +228,8 @@ fn seconds_gives_only_what_happened_meanwhile() {
 #[test]
 fn a_nearly_full_stack_is_sampled_and_does_not_overflow() {
     const STACK: usize = 64 << 10;
-    /// What waiting and waking take, with little to spare.
-    const ROOM: usize = 6 << 10;
+    /// Half of what a dump wants. A process's first contended lock takes 6 KiB with no server.
+    const ROOM: usize = 8 << 10;
     #[inline(never)]
     fn descend(bottom: usize, f: &dyn Fn()) {
         let frame = black_box([0_u8; 128]);
@@ -250,12 +250,12 @@ fn a_nearly_full_stack_is_sampled_and_does_not_overflow() {
     }
     static LOCK: Mutex<()> = Mutex::new(());
     isolated(|| {
-        run(1, || {
+        run_serial(|| {
             let (server, guard) = (serve(), take(&LOCK));
             let waiters = [(); 2].map(|()| {
                 spawn_deep(|| {
                     let guard = take(&LOCK);
-                    std::thread::sleep(HOLD);
+                    time::sleep(HOLD);
                     hold_briefly(guard);
                 })
             });
