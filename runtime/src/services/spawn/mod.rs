@@ -297,6 +297,7 @@ where
     let params = spawn.params(runtime, serial, entry_of::<F, T, O>());
     let (goroutine, claim) = Runnable::new(free, params, (f, supervisor));
     emit_spawn(runtime, &goroutine);
+    sched::worker::profiler::queueing(&goroutine);
     // SAFETY: that `entry` finishes with an `Outcome<T>`.
     (goroutine, unsafe { JoinHandle::new(claim, runtime.number) })
 }
