@@ -83,7 +83,7 @@ pub fn register(fd: BorrowedFd<'_>, listener: Weak<dyn Listener>) -> io::Result<
     })
 }
 
-/// [`park`](super::park) for a goroutine that waits for a descriptor, which is no deadlock.
+/// [`park`](super::park()) for a goroutine that waits for a descriptor, which is no deadlock.
 ///
 /// # Safety
 /// As for `park`.
