@@ -4,6 +4,7 @@ use std::ops::{Range, RangeInclusive};
 use std::ptr;
 
 use super::os;
+use super::process::Inherited;
 use super::words::{self, Word};
 use crate::ground::shim;
 
@@ -37,7 +38,8 @@ impl ThreadLocals {
             let parts = vec![(Part::ThreadPointer, address..=address)];
             return Self { parts };
         }
-        let mut parts = os::thread_local_blocks();
+        // A fork must not find the loader's lock held.
+        let mut parts = Inherited::new(()).with(|()| os::thread_local_blocks());
         let can_search = cfg!(any(target_arch = "x86_64", target_arch = "aarch64"));
         if !can_search || !parts.iter().any(|(_, block)| block.contains(&ours)) {
             return Self::default();
