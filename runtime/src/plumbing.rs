@@ -35,6 +35,11 @@ pub mod model {
     pub use crate::ground::shim::explorer::*;
 }
 
+/// Catching signals.
+pub mod signal {
+    pub use crate::ground::sys::catch::{Catch, LIMIT, Purpose};
+}
+
 /// Readiness of descriptors.
 pub mod poller {
     pub use crate::sched::netpoll::{Listener, Readiness, Registration, park, register};

@@ -24,14 +24,12 @@ impl Mask {
         }
     }
 
-    pub(super) fn all_but(signal: Option<Signal>) -> Self {
+    fn all_but(signal: Signal) -> Self {
         // SAFETY: all zeroes is a valid set.
         unsafe {
             let mut set = mem::zeroed();
             libc::sigfillset(&mut set);
-            if let Some(signal) = signal {
-                libc::sigdelset(&mut set, signal.0);
-            }
+            libc::sigdelset(&mut set, signal.0);
             Self(set)
         }
     }
@@ -42,7 +40,7 @@ impl Mask {
     }
 
     /// Makes this the calling thread's mask.
-    pub(super) fn apply(&self) {
+    fn apply(&self) {
         // SAFETY: the set is valid.
         unsafe { libc::pthread_sigmask(libc::SIG_SETMASK, &self.0, ptr::null_mut()) };
     }
@@ -60,7 +58,7 @@ impl Unblocker {
         let (alive, stopped) = mpsc::channel();
         let builder = thread::Builder::new().name("gopark-unblock".into());
         let body = move || {
-            Mask::all_but(Some(signal)).apply();
+            Mask::all_but(signal).apply();
             let _ = stopped.recv();
         };
         let thread = gopark_runtime::plumbing::on_clean_thread(|| builder.spawn(body))?;

@@ -5,7 +5,6 @@
 //! A forked child has no such thread, and may find the registry locked for good. So it leaks its
 //! parent's registry, and gives each signal its old action back.
 
-use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind, Read};
 use std::os::unix::net::UnixStream;
@@ -47,27 +46,15 @@ fn registry() -> &'static Lock<Registry> {
     unsafe { &*REGISTRY.load(Acquire) }
 }
 
-/// Signals are blocked across a fork, so that our handler swallows none that is sent to the child
-/// before it has reset them.
 fn watch_for_forks() {
-    thread_local!(static SAVED: Cell<Option<Mask>> = const { Cell::new(None) });
-    extern "C" fn block() {
-        SAVED.set(Some(Mask::current()));
-        Mask::all_but(None).apply();
-    }
-    extern "C" fn unblock() {
-        SAVED.take().inspect(Mask::apply);
-    }
-    unsafe extern "C" fn in_child() {
+    extern "C" fn in_child() {
         REGISTRY.store(ptr::null_mut(), Relaxed);
-        // SAFETY: `block` has run, and the parent's registry is out of reach.
-        unsafe { handler::reset_after_fork() };
-        unblock();
+        handler::reset_after_fork();
     }
     static ONCE: Once = Once::new();
-    // SAFETY: the handlers are async-signal-safe, and `in_child` is called as it needs to be.
+    // SAFETY: the handler only stores to atomics.
     ONCE.call_once(|| unsafe {
-        libc::pthread_atfork(Some(block), Some(unblock), Some(in_child));
+        libc::pthread_atfork(None, None, Some(in_child));
     });
 }
 

@@ -6,6 +6,7 @@
 #[cfg(not(unix))]
 compile_error!("gopark runs on Unix systems only");
 
+pub(crate) mod catch;
 #[cfg(target_os = "linux")]
 mod cgroup;
 pub(crate) mod fault;

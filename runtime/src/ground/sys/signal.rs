@@ -41,16 +41,12 @@ impl Chain {
     }
 
     /// Only the first call has an effect. The handler is never removed, since a later one may be
-    /// passing signals on to it. It runs under the mask that the earlier one asked for.
+    /// passing signals on to it.
     pub(super) fn install(&self, signal: c_int, handler: Handler, flags: c_int) {
         super::process::prepare_process();
-        let mut ours = action(signal);
-        if self.earlier.set(ours).is_ok() {
-            ours.sa_sigaction = handler as usize;
-            ours.sa_flags &= libc::SA_NODEFER | libc::SA_RESTART;
-            ours.sa_flags |= libc::SA_SIGINFO | libc::SA_ONSTACK | flags;
-            // SAFETY: the handler has the signature that `SA_SIGINFO` calls for.
-            unsafe { libc::sigaction(signal, &ours, ptr::null_mut()) };
+        let earlier = action(signal);
+        if self.earlier.set(earlier).is_ok() {
+            install_over(signal, earlier, handler, flags);
         }
     }
 
@@ -64,26 +60,57 @@ impl Chain {
         info: *mut libc::siginfo_t,
         context: *mut c_void,
     ) -> Disposition {
-        let Some(earlier) = self.earlier.get() else {
-            return Disposition::Default;
-        };
-        let has = |flag| earlier.sa_flags & flag != 0;
-        // SAFETY: the earlier handler is called with the signature that its flags declare.
-        unsafe {
-            match earlier.sa_sigaction {
-                libc::SIG_DFL => return Disposition::Default,
-                libc::SIG_IGN => return Disposition::Ignored,
-                _ if has(libc::SA_RESETHAND) && self.spent.swap(true, Relaxed) => {
-                    return Disposition::Default;
-                }
-                handler if has(libc::SA_SIGINFO) => {
-                    mem::transmute::<usize, Handler>(handler)(signal, info, context);
-                }
-                handler => mem::transmute::<usize, extern "C" fn(c_int)>(handler)(signal),
-            }
+        match self.earlier.get() {
+            // SAFETY: by the caller's promise.
+            Some(earlier) => unsafe { call(earlier, &self.spent, signal, info, context) },
+            None => Disposition::Default,
         }
-        Disposition::Handled
     }
+}
+
+/// Installs `handler`, to run under the mask that the `earlier` action asked for. A goroutine's
+/// stack may have no room for a signal frame, so it runs on the alternate stack.
+pub(super) fn install_over(
+    signal: c_int,
+    earlier: libc::sigaction,
+    handler: Handler,
+    flags: c_int,
+) {
+    let mut ours = earlier;
+    ours.sa_sigaction = handler as usize;
+    ours.sa_flags &= libc::SA_NODEFER | libc::SA_RESTART;
+    ours.sa_flags |= libc::SA_SIGINFO | libc::SA_ONSTACK | flags;
+    // SAFETY: the handler has the signature that `SA_SIGINFO` calls for.
+    unsafe { libc::sigaction(signal, &ours, ptr::null_mut()) };
+}
+
+/// Calls the handler of the `earlier` action, unless it has none, or has `SA_RESETHAND` and is `spent`.
+///
+/// # Safety
+/// The last three arguments must be those that our handler was called with.
+pub(super) unsafe fn call(
+    earlier: &libc::sigaction,
+    spent: &AtomicBool,
+    signal: c_int,
+    info: *mut libc::siginfo_t,
+    context: *mut c_void,
+) -> Disposition {
+    let has = |flag| earlier.sa_flags & flag != 0;
+    // SAFETY: the earlier handler is called with the signature that its flags declare.
+    unsafe {
+        match earlier.sa_sigaction {
+            libc::SIG_DFL => return Disposition::Default,
+            libc::SIG_IGN => return Disposition::Ignored,
+            _ if has(libc::SA_RESETHAND) && spent.swap(true, Relaxed) => {
+                return Disposition::Default;
+            }
+            handler if has(libc::SA_SIGINFO) => {
+                mem::transmute::<usize, Handler>(handler)(signal, info, context);
+            }
+            handler => mem::transmute::<usize, extern "C" fn(c_int)>(handler)(signal),
+        }
+    }
+    Disposition::Handled
 }
 
 /// Lets the calling thread take some signals, until this is dropped on that thread.
