@@ -3,6 +3,7 @@
 
 pub use gopark_trace::{Site, WaitReason};
 
+pub use crate::entry::pages as recording;
 pub use crate::ground::clock::Nanos;
 pub use crate::ground::sys::process::{PerProcess, prepare_process};
 pub use crate::sched::goroutine::on_abandon;
@@ -19,7 +20,6 @@ pub use crate::services::local::local_key;
 pub use crate::services::locks::plumbing as locks;
 pub use crate::services::os_thread::{ThreadPin, on_thread_stack};
 pub use crate::services::profile::plumbing as profile;
-pub use crate::services::recording::plumbing as recording;
 pub use crate::services::runs::PendingPanic;
 pub use crate::services::spawn::{Cancellation, Caught, Defer, Spawner, catch_panic, report_panic};
 

@@ -72,6 +72,7 @@ impl CountedSema {
     /// Gives a unit to each of the first `waiters` waiters. Never parks.
     pub fn release(&self, waiters: u32) -> Abandoned {
         let address = Address::of(&self.word);
+        address.trace_release();
         let (mut batch, mut abandoned) = (Batch::default(), 0);
         let mut queue = self.lock_queue(address);
         for served in 0..waiters {
@@ -106,7 +107,11 @@ impl CountedSema {
             }
             Some(Popped::Interrupted) => {}
             Some(Popped::Abandoned) => return Abandoned(1),
-            None => self.deposit(1),
+            None => {
+                self.deposit(1);
+                drop(queue);
+                address.trace_release();
+            }
         }
         Abandoned(0)
     }

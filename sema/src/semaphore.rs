@@ -134,6 +134,7 @@ fn acquire_slow(word: &AtomicU32, wait: Wait) {
 fn wake_first(address: Address) {
     let waiter = pop_live(&mut address.root().queue.lock(), address);
     if let Some(waiter) = waiter {
+        address.trace_release();
         waiter.into_wakeup().wake();
     }
 }

@@ -65,6 +65,11 @@ impl Address {
     }
 
     #[inline]
+    pub(crate) fn trace_release(self) {
+        sync_event(SyncEvent::SemaRelease { addr: self.0 });
+    }
+
+    #[inline]
     pub(crate) fn trace_handoff(self) {
         sync_event(SyncEvent::SemaHandoff { addr: self.0 });
     }

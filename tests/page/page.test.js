@@ -127,6 +127,64 @@ pageTest("the longest wait on a lock leads to the run that began it", "names.htm
   assert.match((await details(page))["Stopped"], /^Parked: .*Mutex/);
 });
 
+const findings = (page, id) => page.$$eval(`#${id} li`, (items) => items.map((item) => [...item.children].map((part) => part.textContent)));
+
+pageTest("waiting for a lock is charged to its holder, and not to the waiter ahead", "locks.html", async (page) => {
+  const json = readFileSync(sample("locks.json"), "utf8");
+  const withoutReleases = json.replace(/"start_ns":0,/, "").replaceAll(/,\n.*"sema release".*\}(?=,?\n)/g, "");
+  assert.ok(!withoutReleases.includes("sema release"));
+  for (const file of [null, json, withoutReleases]) {
+    if (file) await openJson(page, file);
+    const found = (await findings(page, "locks")).map(([cost, text]) => [cost, text.match(/^Held by G\d+ (.*), mostly while parked in sleep at/)[1]]);
+    assert.deepEqual(found, [["400 ms", "slow holder"], ["150 ms", "slow reader"], ["50 ms", "slow reader"]]);
+  }
+  await page.click("#locks li");
+  assert.match(await textOf(page, "#selection h2"), /slow holder/);
+
+  await page.click("#waits tbody tr");
+  const facts = await details(page);
+  assert.match(facts["Blocked for"], /woken by G\d+ queuer/);
+  assert.match(facts["Lock held by"], /^G\d+ slow holder for 100 ms/);
+});
+
+pageTest("idle selects come after the waits that hold something up", "locks.html", async (page) => {
+  const rows = await cellsOf(page, "#waits");
+  assert.match(rows[0][0], /sync\.Mutex\.Lock$/);
+  assert.deepEqual([rows.at(-1)[0].split(" ").at(-1), rows.at(-1)[4]], ["select", "6 s"]);
+});
+
+pageTest("hogs and leaks are found by their functions, and a thread with no P is explained", "troubles.html", async (page) => {
+  assert.match((await findings(page, "hogs"))[0][1], /^G\d+ trace_samples::crunch ran without parking/);
+  const [leaks, idler] = await findings(page, "waiting");
+  assert.match(leaks.join(" "), /^3 G\d+ trace_samples::leak and 2 more in chan send/);
+  assert.match(idler[1], /idler in chan receive.*Probably idle/);
+  assert.match((await findings(page, "locks"))[0][1], /^Held by thread keeper/);
+  assert.match(await textOf(page, "#no-proc"), /^no P: .*went to another thread/);
+  await page.click("#hogs li");
+  const facts = await details(page);
+  assert.match(facts["On"], /^no P/);
+  assert.equal(facts["Function"], "trace_samples::crunch");
+});
+
+pageTest("deadlocks come first, stay text, and lead to their goroutine", "locks.html", async (page) => {
+  const file = JSON.parse(readFileSync(sample("locks.json")));
+  const { id } = file.goroutines.find(({ name }) => name === "writer");
+  file.otherData.deadlocks = [{ goroutines: [id, 1], description: NAMES.join("\n") }, { goroutines: [9999], description: "not in the trace" }];
+  await openJson(page, JSON.stringify(file));
+  assert.equal(await page.$eval("#findings section", (section) => section.id), "deadlocks");
+  assert.deepEqual((await findings(page, "deadlocks"))[0], ["2 stuck", NAMES.join("\n")]);
+  assert.equal(await page.locator("img").count(), 0);
+  await page.click("#deadlocks li >> nth=1");
+  await page.click("#deadlocks li");
+  assert.match(await textOf(page, "#selection h2"), /writer/);
+});
+
+pageTest("a flight recorder's page says what it had no room for, and shows a silent goroutine", "flight.html", async (page) => {
+  assert.match(await textOf(page, "#notice"), /had room for only/);
+  assert.match(await textOf(page, "#summary"), /into the recording/);
+  assert.match(await textOf(page, "#no-proc"), /silent: /);
+});
+
 pageTest("a version 1 file still opens, with the right totals", "empty.html", async (page) => {
   await openJson(page, readFileSync(VERSION_1));
   assert.deepEqual(await cellsOf(page, "#groups"), [
@@ -135,6 +193,8 @@ pageTest("a version 1 file still opens, with the right totals", "empty.html", as
     ["src/main.rs:47:9 ", "1", "3 µs", "5 µs", "0", ""],
   ]);
   assert.deepEqual((await cellsOf(page, "#waits"))[0], ["src/main.rs:39:25 sync.Mutex.Lock", "1", "2 ms", "2 ms", "2 ms", ""]);
+  assert.match((await findings(page, "locks"))[0].join(" "), /^2 ms Held by G1 main, mostly while parked in sleep at src\/main.rs:45:9/);
+  assert.match(await textOf(page, "#not-found"), /Deadlocks were not looked for/);
   assert.deepEqual(await page.locator(".percentile b").allTextContents(), ["2 µs", "5 µs", "5 µs", "5 µs", "5 µs"]);
 });
 

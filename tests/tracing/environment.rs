@@ -65,6 +65,8 @@ fn a_bad_variable_fails_the_build_and_is_named() {
         ("GOPARK_TRACE", missing.to_str().unwrap()),
         ("GOPARK_TRACE", "1"),
         ("GOPARK_TRACE_EVENTS", "0"),
+        ("GOPARK_TRACE_LAST", "10"),
+        ("GOPARK_TRACE_LAST", "0s"),
         ("GOPARK_SCHEDTRACE", "1s"),
         ("GOPARK_SIGQUIT", "yes"),
     ];

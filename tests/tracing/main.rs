@@ -1,8 +1,11 @@
 //! Trace files, subscribers, spans, dumps and counters.
 
 mod dumps;
+mod endings;
 mod environment;
 mod events;
+mod files;
+mod flight;
 mod formatters;
 mod recording;
 mod spans;

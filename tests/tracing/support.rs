@@ -1,6 +1,7 @@
 //! Reading trace files back, and checking that they make sense.
 
 use std::collections::{HashMap, HashSet};
+use std::ffi::CString;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::{fs, thread};
@@ -38,6 +39,13 @@ impl Drop for Folder {
             let _ = fs::remove_dir_all(&self.0);
         }
     }
+}
+
+/// Does nothing in a child process, which has no folder of its own.
+pub fn make_fifo(path: &Path) {
+    let path = CString::new(path.to_str().unwrap()).unwrap();
+    // SAFETY: the path is valid for the call.
+    unsafe { libc::mkfifo(path.as_ptr(), 0o600) };
 }
 
 /// Each round trip parks and wakes both sides.
@@ -156,6 +164,15 @@ impl Trace {
 
     /// For a trace that began before its goroutines.
     pub fn assert_every_run_has_a_cause(&self) {
+        self.assert_causes(false);
+    }
+
+    /// For one that began among them, so that the first run of each may have none.
+    pub fn assert_every_later_run_has_a_cause(&self) {
+        self.assert_causes(true);
+    }
+
+    fn assert_causes(&self, began_late: bool) {
         let wakes: Vec<_> = self
             .events("i")
             .into_iter()
@@ -175,7 +192,7 @@ impl Trace {
             let id = &run["args"]["wake"];
             let Some(wake) = id.as_u64().map(|index| wakes[index as usize]) else {
                 assert!(
-                    matches!(stop, Some("yield" | "relief")),
+                    matches!(stop, Some("yield" | "relief")) || (began_late && stop.is_none()),
                     "{run} follows {stop:?}"
                 );
                 continue;
@@ -185,7 +202,7 @@ impl Trace {
             } else {
                 Some("park")
             };
-            assert_eq!(stop, expected, "{run}");
+            assert!(stop == expected || (began_late && stop.is_none()), "{run}");
             assert_eq!(wake["args"]["goroutine"], run["args"]["goroutine"]);
             assert!((before.map_or(0, end_of)..=nanos(&run["ts"])).contains(&nanos(&wake["ts"])));
             assert!(

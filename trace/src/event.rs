@@ -34,7 +34,7 @@ impl fmt::Display for Serial {
 
 /// The number of a P within its runtime.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct ProcId(u32);
+pub struct ProcId(u16);
 
 impl ProcId {
     /// P0.
@@ -42,7 +42,7 @@ impl ProcId {
 
     /// The first `count` Ps.
     pub fn all(count: usize) -> impl Iterator<Item = Self> + Clone {
-        (0..count as u32).map(Self)
+        (0..count as u16).map(Self)
     }
 
     /// The number itself.
@@ -114,6 +114,7 @@ impl EventKind {
             Self::ThreadSleep => "thread sleep",
             Self::ThreadWake => "thread wake",
             Self::Sync(SyncEvent::SemaQueue { .. }) => "sema queue",
+            Self::Sync(SyncEvent::SemaRelease { .. }) => "sema release",
             Self::Sync(SyncEvent::SemaHandoff { .. }) => "sema handoff",
             Self::Sync(SyncEvent::StarvationEnter { .. }) => "starvation enter",
             Self::Sync(SyncEvent::StarvationExit { .. }) => "starvation exit",
@@ -131,10 +132,13 @@ pub struct Event {
     pub(crate) proc: Option<ProcId>,
     /// What it was.
     pub kind: EventKind,
+    /// The wait that a `Ready` ends, in two fields to save a word.
+    wait_reason: Option<WaitReason>,
+    wait_site: Option<Site>,
 }
 
 // docs/tracing.md states what an event costs in memory.
-const _: () = assert!(size_of::<Event>() <= 48);
+const _: () = assert!(size_of::<Event>() <= 56);
 
 impl Event {
     /// An event with no time yet. `actor` is the goroutine that was running on the thread.
@@ -145,7 +149,27 @@ impl Event {
             actor,
             proc,
             kind,
+            wait_reason: None,
+            wait_site: None,
         }
+    }
+
+    /// Tells a `Ready` which wait it ends, as a trace may begin after the `Park`.
+    #[inline]
+    pub fn set_wait(&mut self, reason: Option<WaitReason>, site: Option<Site>) {
+        (self.wait_reason, self.wait_site) = (reason, site);
+    }
+
+    pub(crate) fn wait(&self) -> Option<(WaitReason, Site)> {
+        self.wait_reason.zip(self.wait_site)
+    }
+
+    pub(crate) fn ends_lock_wait(&self) -> bool {
+        use WaitReason::{MutexLock, RwMutexRead, RwMutexWrite};
+        matches!(
+            self.wait_reason,
+            Some(MutexLock | RwMutexRead | RwMutexWrite)
+        )
     }
 }
 
@@ -219,6 +243,11 @@ pub enum SyncEvent {
         /// Whether it goes to the front.
         lifo: bool,
     },
+    /// The caller releases a semaphore that has waiters. If it is a lock's, the caller held that.
+    SemaRelease {
+        /// The semaphore.
+        addr: usize,
+    },
     /// The caller gives a unit straight to the first waiter.
     SemaHandoff {
         /// The semaphore.
@@ -239,6 +268,7 @@ pub enum SyncEvent {
 impl SyncEvent {
     pub(crate) fn address(self) -> usize {
         let (Self::SemaQueue { addr, .. }
+        | Self::SemaRelease { addr }
         | Self::SemaHandoff { addr }
         | Self::StarvationEnter { addr }
         | Self::StarvationExit { addr }) = self;

@@ -24,10 +24,11 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use event::{Event, EventKind, ProcId, Queue, Serial, Site, Stall, SyncEvent, YieldCause};
+pub use file::progress;
 pub use function::Function;
 pub use gate::{COMPILED_IN, has_subscriber, is_watched};
 pub use session::TraceSummary;
-pub use snapshot::GoroutineInfo;
+pub use snapshot::{Activity, DeadlockInfo, GoroutineInfo, Identity, Subject};
 pub use source::{Clock, Settings, Source};
 pub use subscriber::{Subscription, Subscriptions};
 pub use tracer::Tracer;

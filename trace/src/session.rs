@@ -1,17 +1,16 @@
 //! Starting, saving and stopping a recording.
 
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::*;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
-use std::{fmt, io};
+use std::{fmt, mem};
 
-use super::file::TraceFile;
-use super::recorder::{self, Recorder};
-use crate::{Event, Settings, Source, lock};
+use super::file::{self, TraceFile};
+use super::recorder::{Keep, Recorder, Recorders};
+use crate::{Settings, Source, lock};
 
-/// What `Handle::stop_trace` wrote.
+/// What `Handle::stop_trace` or `Handle::snapshot_trace` wrote.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct TraceSummary {
@@ -39,14 +38,14 @@ impl fmt::Display for TraceSummary {
     }
 }
 
-/// A runtime's recordings, of which there is at most one at a time.
+/// A runtime's recordings. At most one has a file, and at most one is a flight recorder.
 pub(crate) struct Sessions {
     settings: Settings,
-    /// The id of the recorder, or zero.
-    active: AtomicU64,
-    /// For a thread's first event, which must not wait while a file is written.
-    recorder: Mutex<Option<Arc<Recorder>>>,
+    pub recorders: Recorders,
+    /// The recording that has a file. It is locked while that is written, which no event waits for.
     session: Mutex<Option<Session>>,
+    /// Held while a flight recorder is started or stopped.
+    flight: Mutex<()>,
 }
 
 struct Session {
@@ -54,52 +53,38 @@ struct Session {
     file: TraceFile,
     /// When the file was last written, and with what.
     saved: Option<(u64, TraceSummary)>,
+    /// Dropped after the last write, with no lock held.
+    guard: Option<Box<dyn Send>>,
 }
 
 impl Sessions {
     pub fn new(settings: Settings, now: u64) -> io::Result<Self> {
         let sessions = Self {
             settings,
-            active: AtomicU64::new(0),
-            recorder: Mutex::default(),
+            recorders: Recorders::default(),
             session: Mutex::default(),
+            flight: Mutex::default(),
         };
-        if let Some(path) = &sessions.settings.path {
+        let Settings { path, window, .. } = &sessions.settings;
+        let keep = window.map_or(Keep::First, Keep::Last);
+        if let Some(path) = path {
             let file = TraceFile::create_numbered(path).map_err(|error| {
                 io::Error::new(
                     error.kind(),
                     format!("{error}. Change GOPARK_TRACE, or unset it"),
                 )
             })?;
-            *lock(&sessions.session) = Some(sessions.begin(file, now));
+            *lock(&sessions.session) = Some(Session::new(sessions.begin(keep, now), file));
+        } else if window.is_some() {
+            sessions.begin(keep, now);
         }
         Ok(sessions)
     }
 
-    #[inline(always)]
-    pub fn is_recording(&self) -> bool {
-        self.active.load(Relaxed) != 0
-    }
-
-    #[inline]
-    pub fn record(&self, source: &impl Source, event: Event, name: Option<&str>) {
-        let id = self.active.load(Relaxed);
-        if id != 0 && !recorder::try_record(id, source, event, name) {
-            let recorder = lock(&self.recorder).clone();
-            recorder.inspect(|recorder| recorder.record_first(source, event, name));
-        }
-    }
-
-    fn begin(&self, file: TraceFile, now: u64) -> Session {
-        let recorder = Arc::new(Recorder::new(&self.settings, now));
-        *lock(&self.recorder) = Some(Arc::clone(&recorder));
-        super::gate::open();
-        self.active.store(recorder.id(), SeqCst);
-        Session {
-            recorder,
-            file,
-            saved: None,
-        }
+    fn begin(&self, keep: Keep, now: u64) -> Arc<Recorder> {
+        let recorder = Recorder::new(&self.settings, keep, now);
+        self.recorders.add(&recorder);
+        recorder
     }
 
     pub fn start(&self, source: &impl Source, path: &Path) -> io::Result<()> {
@@ -109,78 +94,191 @@ impl Sessions {
                 "cannot start a trace: one is being recorded to {:?}. Call stop_trace first",
                 file.path()
             );
-            return Err(io::Error::new(io::ErrorKind::AlreadyExists, message));
+            return Err(io::Error::new(ErrorKind::AlreadyExists, message));
         }
-        if source.has_shut_down() {
-            return Err(io::Error::other(
-                "cannot start a trace: the runtime has shut down",
-            ));
-        }
-        let begun = session.insert(self.begin(TraceFile::create(path)?, source.now()));
-        begun.recorder.list_live_goroutines(source);
+        check_running(source)?;
+        let file = TraceFile::create(path)?;
+        let recorder = self.begin(Keep::First, source.now());
+        recorder.list_live_goroutines(source);
+        *session = Some(Session::new(recorder, file));
         Ok(())
     }
 
-    pub fn stop(&self, source: &impl Source) -> io::Result<TraceSummary> {
-        let Some((mut session, now)) = self.take(source) else {
-            let message = "cannot stop the trace: none is being recorded. Call start_trace first";
-            return Err(io::Error::new(io::ErrorKind::InvalidInput, message));
-        };
-        // Writing it again would only add the time that writing it took, as an idle stretch.
-        match session.up_to_date().filter(|_| !session.recorder.is_full()) {
-            Some(summary) => Ok(summary.clone()),
-            None => session.write(now),
+    pub fn start_flight_recorder(&self, source: &impl Source, window: Duration) -> io::Result<()> {
+        if window.is_zero() {
+            let message = "cannot start the flight recorder: a window of zero would keep nothing";
+            return Err(io::Error::new(ErrorKind::InvalidInput, message));
+        }
+        let _starting = lock(&self.flight);
+        check_running(source)?;
+        if self.recorders.find(Recorder::is_flight_recorder).is_some() {
+            let message = "cannot start the flight recorder: it is running already, by an earlier \
+                call or by GOPARK_TRACE_LAST";
+            return Err(io::Error::new(ErrorKind::AlreadyExists, message));
+        }
+        self.begin(Keep::Last(window), source.now());
+        Ok(())
+    }
+
+    pub fn has_file(&self) -> bool {
+        lock(&self.session).is_some()
+    }
+
+    pub fn keep_until_written(&self, guard: Box<dyn Send>) {
+        let mut guard = Some(guard);
+        if let Some(session) = &mut *lock(&self.session) {
+            mem::swap(&mut session.guard, &mut guard);
         }
     }
 
-    /// Returns the session with the time of its end.
-    fn take(&self, source: &impl Source) -> Option<(Session, u64)> {
+    pub fn stop(&self, source: &impl Source) -> io::Result<TraceSummary> {
+        // Writing it again would only add the time that writing it took, as an idle stretch.
+        let write = |session: &mut Session| match session.up_to_date() {
+            Some(summary) if !session.recorder.is_full() => Ok(summary.clone()),
+            _ => session.write(source),
+        };
+        self.end(write).unwrap_or_else(|| {
+            let message = "cannot stop the trace: none is being recorded to a file. Call \
+                start_trace first, or snapshot_trace for the flight recorder";
+            Err(io::Error::new(ErrorKind::InvalidInput, message))
+        })
+    }
+
+    /// Ends the recording that has a file, if any. Whoever saves meanwhile waits for `write`.
+    fn end<T>(&self, write: impl FnOnce(&mut Session) -> T) -> Option<T> {
         let mut slot = lock(&self.session);
-        let session = slot.take()?;
-        // Read first, so that every event up to then is recorded.
-        let now = session.recorder.now(source);
-        self.active.store(0, SeqCst);
-        *lock(&self.recorder) = None;
-        Some((session, now))
+        let mut session = slot.take()?;
+        let written = write(&mut session);
+        self.recorders.remove(&session.recorder);
+        let guard = session.guard.take();
+        drop(session);
+        drop(slot);
+        drop(guard);
+        Some(written)
     }
 
     /// Writes what there is so far, and records on.
     pub fn save(&self, source: &impl Source) -> io::Result<()> {
         if let Some(session) = &mut *lock(&self.session) {
-            session.write(session.recorder.now(source))?;
+            session.write(source)?;
         }
         Ok(())
+    }
+
+    pub fn save_if_changed(&self, source: &impl Source) -> io::Result<()> {
+        let mut session = lock(&self.session);
+        (session.as_mut()).map_or(Ok(()), |session| session.write_if_changed(source))
     }
 
     /// Stops, and brings the file up to date.
     pub fn close(&self, source: &impl Source) -> io::Result<()> {
-        if let Some((mut session, now)) = self.take(source)
-            && session.up_to_date().is_none()
-        {
-            session.write(now)?;
+        let written = self.end(|session| session.write_if_changed(source));
+        let _stopping = lock(&self.flight);
+        if let Some(recorder) = self.recorders.find(Recorder::is_flight_recorder) {
+            self.recorders.remove(&recorder);
         }
-        Ok(())
+        written.unwrap_or(Ok(()))
+    }
+
+    /// The flight recorder, or else the recording that has a file.
+    fn current(&self) -> io::Result<Arc<Recorder>> {
+        let flight = self.recorders.find(Recorder::is_flight_recorder);
+        let found = flight.or_else(|| self.recorders.find(|each| each.keep == Keep::First));
+        found.ok_or_else(|| {
+            let message = "nothing is being recorded. Start the flight recorder with \
+                GOPARK_TRACE_LAST=10s or Handle::start_flight_recorder";
+            io::Error::new(ErrorKind::InvalidInput, message)
+        })
+    }
+
+    pub fn snapshot(&self, source: &impl Source, path: &Path) -> io::Result<TraceSummary> {
+        let recorder = self.current()?;
+        match TraceFile::for_snapshot(path) {
+            Ok(mut file) => Ok(write(&recorder, source, &mut file)?.1),
+            Err(error) if error.kind() == ErrorKind::ResourceBusy => {
+                let mut session = lock(&self.session);
+                let own = session.as_mut().filter(|session| session.file.is_at(path));
+                own.ok_or(error)?.write(source)
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    pub fn last_page(&self, source: &impl Source, window: Duration) -> io::Result<Vec<u8>> {
+        file::page(&self.current()?.snapshot(source, Some(window)))
+    }
+
+    pub fn next_page(&self, source: &impl Source, wait: impl FnOnce()) -> io::Result<Vec<u8>> {
+        /// Ends the recording even if `wait` panics.
+        struct Running<'a>(&'a Recorders, Arc<Recorder>);
+        impl Drop for Running<'_> {
+            fn drop(&mut self) {
+                self.0.remove(&self.1);
+            }
+        }
+        check_running(source)?;
+        let running = Running(&self.recorders, self.begin(Keep::Private, source.now()));
+        running.1.list_live_goroutines(source);
+        wait();
+        let recording = running.1.snapshot(source, None);
+        drop(running);
+        file::page(&recording)
     }
 }
 
+fn check_running(source: &impl Source) -> io::Result<()> {
+    if source.has_shut_down() {
+        return Err(io::Error::other(
+            "cannot start a trace: the runtime has shut down",
+        ));
+    }
+    Ok(())
+}
+
+/// Returns when the snapshot was taken, and what it holds.
+fn write(
+    recorder: &Recorder,
+    source: &impl Source,
+    file: &mut TraceFile,
+) -> io::Result<(u64, TraceSummary)> {
+    let recording = recorder.snapshot(source, None);
+    file.write(&recording)?;
+    recorder.warn_of_limit(source);
+    let summary = TraceSummary {
+        path: file.path().to_owned(),
+        events: recording.events(),
+        dropped_events: recording.dropped,
+        duration: Duration::from_nanos(recording.duration),
+    };
+    Ok((recording.taken_at, summary))
+}
+
 impl Session {
+    fn new(recorder: Arc<Recorder>, file: TraceFile) -> Self {
+        Self {
+            recorder,
+            file,
+            saved: None,
+            guard: None,
+        }
+    }
+
     /// What the file holds, if nothing of interest has been recorded since it was written.
     fn up_to_date(&self) -> Option<&TraceSummary> {
         let (time, summary) = self.saved.as_ref()?;
         (!self.recorder.saw_work_after(*time)).then_some(summary)
     }
 
-    fn write(&mut self, now: u64) -> io::Result<TraceSummary> {
-        let recording = self.recorder.snapshot(now);
+    fn write(&mut self, source: &impl Source) -> io::Result<TraceSummary> {
         self.saved = None;
-        self.file.write(&recording)?;
-        let summary = TraceSummary {
-            path: self.file.path().to_owned(),
-            events: recording.events(),
-            dropped_events: recording.dropped,
-            duration: Duration::from_nanos(recording.duration),
-        };
-        self.saved = Some((now, summary.clone()));
-        Ok(summary)
+        let saved = write(&self.recorder, source, &mut self.file)?;
+        Ok(self.saved.insert(saved).1.clone())
+    }
+
+    fn write_if_changed(&mut self, source: &impl Source) -> io::Result<()> {
+        if self.up_to_date().is_none() {
+            self.write(source)?;
+        }
+        Ok(())
     }
 }

@@ -5,30 +5,66 @@ use std::collections::{BinaryHeap, HashMap};
 use std::iter;
 use std::sync::Arc;
 
-use crate::{Event, Serial, Site, WaitReason};
+use crate::{Event, Function, Serial, Site, WaitReason};
 
-/// What a trace says about a goroutine, apart from its events.
+/// What a goroutine is known by, apart from its number.
+#[derive(Clone, Debug)]
+pub struct Identity {
+    pub(crate) name: Option<Arc<str>>,
+    pub(crate) function: Function,
+    pub(crate) spawn_site: Site,
+}
+
+/// The goroutine that an event is about: a borrowed [`Identity`].
+#[derive(Clone, Copy, Debug)]
+pub struct Subject<'a> {
+    /// The name that it was spawned with.
+    pub name: Option<&'a str>,
+    /// What it was spawned to run.
+    pub function: Function,
+    /// The call that spawned it.
+    pub spawn_site: Site,
+}
+
+impl From<Subject<'_>> for Identity {
+    fn from(subject: Subject<'_>) -> Self {
+        Self {
+            name: subject.name.map(Arc::from),
+            function: subject.function,
+            spawn_site: subject.spawn_site,
+        }
+    }
+}
+
+/// A goroutine that exists.
 #[derive(Clone, Debug)]
 pub struct GoroutineInfo {
     /// Its number.
     pub id: Serial,
-    /// The name that it was spawned with.
-    pub name: Option<Arc<str>>,
-    /// The call that spawned it.
-    pub spawn_site: Option<Site>,
-    /// Where it was parked when recording began.
-    pub waiting: Option<(WaitReason, Site)>,
+    /// What else it is known by.
+    pub identity: Identity,
+    /// What it is doing.
+    pub activity: Activity,
 }
 
-impl GoroutineInfo {
-    pub(crate) fn unknown(id: Serial) -> Self {
-        Self {
-            id,
-            name: None,
-            spawn_site: None,
-            waiting: None,
-        }
-    }
+/// What a goroutine is doing.
+#[derive(Clone, Copy, Debug)]
+pub enum Activity {
+    /// It waits for its turn.
+    Runnable,
+    /// It is on a thread.
+    Running,
+    /// It is parked, in this call.
+    Waiting(WaitReason, Site),
+}
+
+/// Goroutines that wait for locks which will never be free.
+#[derive(Clone, Debug)]
+pub struct DeadlockInfo {
+    /// Who waits for what, in lines of text.
+    pub description: String,
+    /// Those that are stuck.
+    pub goroutines: Vec<Serial>,
 }
 
 /// One thread's events, in order of time.
@@ -37,19 +73,28 @@ pub(crate) struct ThreadLog {
     pub events: Vec<Event>,
 }
 
-/// Every event from the start of a recording up to `duration`.
+/// Every event in a stretch of a recording. Times are nanoseconds, and events' count from `start`.
 pub(crate) struct Snapshot {
     pub program: String,
     pub virtual_clock: bool,
     pub procs: usize,
-    /// In nanoseconds.
+    /// How long after the recording began the stretch does.
+    pub start: u64,
     pub duration: u64,
+    /// How long after the recording began it was copied.
+    pub taken_at: u64,
+    /// How much earlier it would begin if memory had not run out.
+    pub lost: u64,
     /// How many events came after `duration` because memory ran out.
     pub dropped: u64,
     pub threads: Vec<ThreadLog>,
-    pub already_live: Vec<GoroutineInfo>,
-    /// The names of the goroutines spawned during the recording.
-    pub names: HashMap<Serial, Arc<str>>,
+    /// The goroutines that existed at some moment of the stretch. Those that have no events in it
+    /// did the same throughout.
+    pub live: Vec<GoroutineInfo>,
+    /// Of the other goroutines that have events, and perhaps more.
+    pub identities: HashMap<Serial, Identity>,
+    /// As of the snapshot, unless the runtime cannot tell.
+    pub deadlocks: Option<Vec<DeadlockInfo>>,
 }
 
 impl Snapshot {

@@ -1,8 +1,9 @@
 //! What a tracer knows of the runtime that it traces.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
-use crate::GoroutineInfo;
+use crate::{DeadlockInfo, GoroutineInfo};
 
 /// The runtime that events come from.
 pub trait Source {
@@ -16,6 +17,10 @@ pub trait Source {
     fn has_shut_down(&self) -> bool;
     /// The goroutines that exist, in any order.
     fn goroutines(&self) -> Vec<GoroutineInfo>;
+    /// Its deadlocks as of now, unless it cannot tell.
+    fn deadlocks(&self) -> Option<Vec<DeadlockInfo>>;
+    /// Tells the user, and waits for no lock.
+    fn warn(&self, message: &str);
 }
 
 /// What is fixed when a runtime is built.
@@ -23,6 +28,8 @@ pub trait Source {
 pub struct Settings {
     /// Where to record to from the start.
     pub path: Option<PathBuf>,
+    /// How much of the past a flight recorder keeps, if one is to run from the start.
+    pub window: Option<Duration>,
     /// The most events that a recording keeps.
     pub limit: usize,
     /// Which time [`Source::now`] tells.

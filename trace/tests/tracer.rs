@@ -1,13 +1,15 @@
 //! A tracer with no runtime: events in, files and `tracing` events out.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::panic::Location;
 use std::path::{Path, PathBuf};
 use std::sync::mpsc;
+use std::time::Duration;
 use std::{fs, io};
 
 use gopark_trace::{
-    Clock, Event, EventKind, GoroutineInfo, ProcId, Serial, Settings, Source, Tracer, WaitReason,
+    Activity, Clock, DeadlockInfo, Event, EventKind, Function, GoroutineInfo, ProcId, Serial,
+    Settings, Source, Subject, Tracer, WaitReason,
 };
 use serde_json::{Value, json};
 use tracing::{Metadata, span};
@@ -16,6 +18,8 @@ use tracing::{Metadata, span};
 #[derive(Default)]
 struct Script {
     nanos: Cell<u64>,
+    deadlocks: Option<Vec<DeadlockInfo>>,
+    warnings: RefCell<Vec<String>>,
 }
 
 impl Source for Script {
@@ -31,16 +35,32 @@ impl Source for Script {
     fn goroutines(&self) -> Vec<GoroutineInfo> {
         vec![GoroutineInfo {
             id: Serial::new(1),
-            name: Some("early".into()),
-            spawn_site: Some(Location::caller()),
-            waiting: Some((WaitReason::Sleep, Location::caller())),
+            identity: subject("early").into(),
+            activity: Activity::Waiting(WaitReason::Sleep, Location::caller()),
         }]
+    }
+
+    fn deadlocks(&self) -> Option<Vec<DeadlockInfo>> {
+        self.deadlocks.clone()
+    }
+
+    fn warn(&self, message: &str) {
+        self.warnings.borrow_mut().push(message.to_owned());
+    }
+}
+
+fn subject(name: &str) -> Subject<'_> {
+    Subject {
+        name: Some(name),
+        function: Function::new(|| "shop::work"),
+        spawn_site: Location::caller(),
     }
 }
 
 fn tracer(limit: usize) -> Tracer {
     let settings = Settings {
         path: None,
+        window: None,
         limit,
         clock: Clock::Real,
         procs: 1,
@@ -66,8 +86,7 @@ fn play(tracer: &Tracer, script: &Script, name: &str) {
         tracer.report(
             script,
             Event::new(kind, None, Some(ProcId::FIRST)),
-            Some(name),
-            false,
+            Some(subject(name)),
         );
     }
 }
@@ -128,6 +147,71 @@ fn there_is_one_recording_at_a_time() {
     tracer.start(&script, &path("first.json")).unwrap();
     let second = tracer.start(&script, &path("second.json"));
     assert_eq!(second.unwrap_err().kind(), io::ErrorKind::AlreadyExists);
+}
+
+fn snapshot(tracer: &Tracer, script: &Script, file: &str) -> Value {
+    tracer.snapshot(script, &path(file)).unwrap();
+    serde_json::from_slice(&fs::read(path(file)).unwrap()).unwrap()
+}
+
+#[test]
+fn deadlocks_are_written_as_text() {
+    let description = "</script>\n\"G1\" waits for itself";
+    let script = Script {
+        deadlocks: Some(vec![DeadlockInfo {
+            description: description.into(),
+            goroutines: vec![Serial::new(1)],
+        }]),
+        ..Script::default()
+    };
+    let tracer = tracer(100);
+    tracer
+        .start_flight_recorder(&script, Duration::MAX)
+        .unwrap();
+    assert_eq!(
+        snapshot(&tracer, &script, "deadlock.json")["otherData"]["deadlocks"],
+        json!([{"goroutines": [1], "description": description}])
+    );
+    let page = String::from_utf8(tracer.last_page(&script, Duration::MAX).unwrap()).unwrap();
+    assert!(page.contains("waits for itself") && !page.contains("</script>\\u000a"));
+}
+
+#[test]
+fn the_flight_recorder_keeps_exactly_its_window() {
+    let (tracer, script) = (tracer(100_000), Script::default());
+    tracer
+        .start_flight_recorder(&script, Duration::from_micros(301))
+        .unwrap();
+    (0..5000).for_each(|_| play(&tracer, &script, "worker"));
+    let header = &snapshot(&tracer, &script, "window.json")["otherData"];
+    assert_eq!(
+        json!([header["duration_ns"], header["lost_ns"]]),
+        json!([301_000, 0])
+    );
+    // Of the 302 readings of the clock, the snapshot took two, and each of up to four new generations one.
+    assert!((296..=300).contains(&header["events"].as_u64().unwrap()));
+    assert!(script.warnings.borrow().is_empty());
+}
+
+#[test]
+fn a_flight_recorder_that_is_short_of_room_keeps_the_latest_events_and_says_so_once() {
+    for limit in [1, 7, 100, 4000] {
+        let (tracer, script) = (tracer(limit), Script::default());
+        tracer
+            .start_flight_recorder(&script, Duration::MAX)
+            .unwrap();
+        for round in 0..2 {
+            (0..2000).for_each(|_| play(&tracer, &script, "worker"));
+            play(&tracer, &script, &format!("last {round}"));
+            let trace = snapshot(&tracer, &script, "short.json");
+            let [events, lost] = ["events", "lost_ns"].map(|key| trace["otherData"][key].as_u64());
+            assert!((limit / 8..=limit).contains(&(events.unwrap() as usize)) && lost > Some(0));
+            if limit > 7 {
+                assert_eq!(trace["goroutines"][1]["name"], format!("last {round}"));
+            }
+        }
+        assert_eq!(script.warnings.borrow().len(), 1);
+    }
 }
 
 struct Targets(mpsc::Sender<&'static str>);

@@ -8,14 +8,14 @@ use gopark_trace::Clock;
 
 use super::{Handle, Runtime};
 use crate::ground::config::{
-    Config, DEFAULT_MAX_THREADS, DEFAULT_TIME_SLICE, OnPanic, flag, invalid, variable,
+    Config, DEFAULT_MAX_THREADS, DEFAULT_TIME_SLICE, OnPanic, duration, flag, invalid, variable,
 };
 use crate::ground::stack::{GuardKind, StackSize};
 use crate::ground::sys;
 use crate::sched::Scheduler;
 use crate::sched::netpoll::Poller;
 use crate::services::monitor::Monitor;
-use crate::services::{spans, spawn};
+use crate::services::{recording, spans, spawn};
 
 const MAX_PROCS: usize = 1024;
 const DEFAULT_TRACE_LIMIT: usize = 2_000_000;
@@ -109,8 +109,9 @@ impl RuntimeBuilder {
         self
     }
 
-    /// The most events that a [trace](Handle::start_trace) keeps, at 48 bytes each. Later ones are
-    /// dropped. The default is `GOPARK_TRACE_EVENTS` if that is set, and else 2,000,000.
+    /// The most events that a recording keeps, at 56 bytes each. A [trace](Handle::start_trace)
+    /// drops later ones, and the [flight recorder](Handle::start_flight_recorder) the oldest. The
+    /// default is `GOPARK_TRACE_EVENTS` if that is set, and else 2,000,000.
     pub fn trace_limit(mut self, events: usize) -> Self {
         self.trace_limit = Some(events);
         self
@@ -190,6 +191,7 @@ impl RuntimeBuilder {
             handle: Handle { scheduler },
             monitor: Some(monitor),
         };
+        recording::attach(&runtime.handle.scheduler);
         let started = runtime.handle.scheduler.start_first_worker();
         started.map_err(explain("start the runtime's first worker thread"))?;
         Ok(runtime)
@@ -281,6 +283,7 @@ impl RuntimeBuilder {
                 path: env::var_os("GOPARK_TRACE")
                     .filter(|path| !path.is_empty())
                     .map(PathBuf::from),
+                window: duration("GOPARK_TRACE_LAST")?,
                 limit: limit.unwrap_or(DEFAULT_TRACE_LIMIT),
                 clock: Clock::Real,
                 procs,

@@ -3,15 +3,16 @@
 use std::panic::Location;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 use std::{fmt, io};
 
 use gopark_trace::TraceSummary;
 
 use crate::ground::sys::process;
 use crate::sched::{self, Scheduler};
-use crate::services::current;
 use crate::services::inspect::{Dump, Stats};
 use crate::services::spawn::{self, JoinHandle, Spawn, SpawnError};
+use crate::services::{current, recording};
 
 /// A way to spawn on a runtime, and to look into it, from any thread.
 ///
@@ -104,8 +105,10 @@ impl Handle {
     /// Starts to record what the scheduler does. Never parks.
     ///
     /// A `path` that ends in `.html` gets a page for a browser, and one that ends in `.json` a
-    /// trace for Perfetto. The file is emptied now. It is written by [`Handle::stop_trace`], and
-    /// until then whenever [`Runtime::run`](crate::Runtime::run) ends, and when the runtime is dropped.
+    /// trace for Perfetto. The file is written by [`Handle::stop_trace`]. Until then it is written
+    /// whenever [`Runtime::run`](crate::Runtime::run) ends, when the runtime is dropped, on
+    /// [`exit`](std::process::exit), and when SIGINT or SIGTERM ends the process. Each time it is
+    /// replaced in one step, so an earlier trace stays until a new one is complete.
     ///
     /// ```
     /// // SAFETY: no goroutine keeps thread-local state across a call that parks.
@@ -121,17 +124,64 @@ impl Handle {
     ///
     /// # Errors
     /// If the path has another ending or cannot be written, if another recording has it, or if
-    /// this runtime is recording already or has been dropped.
+    /// this runtime is recording to a file already or has been dropped.
     pub fn start_trace(&self, path: impl AsRef<Path>) -> io::Result<()> {
         process::forbid_inherited(self.scheduler.number, "start a trace");
-        self.scheduler.tracer.start(&*self.scheduler, path.as_ref())
+        self.scheduler
+            .tracer
+            .start(&*self.scheduler, path.as_ref())?;
+        recording::attach(&self.scheduler);
+        Ok(())
+    }
+
+    /// Starts to keep the events of the last `window` in memory, for as long as the runtime lives,
+    /// as `GOPARK_TRACE_LAST` does. [`Handle::snapshot_trace`] writes them. Never parks.
+    ///
+    /// It keeps less if they do not fit within the [limit](crate::RuntimeBuilder::trace_limit).
+    /// [`Handle::start_trace`] works beside it.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    ///
+    /// // SAFETY: no goroutine keeps thread-local state across a call that parks.
+    /// let runtime = unsafe { gopark::Runtime::new() }?;
+    /// runtime.handle().start_flight_recorder(Duration::from_secs(60))?;
+    /// runtime.run(|| gopark::go!(|| ()).join().unwrap());
+    /// // Something went wrong: what led to it?
+    /// let path = std::env::temp_dir().join(format!("gopark-last-{}.html", std::process::id()));
+    /// let summary = runtime.handle().snapshot_trace(&path)?;
+    /// assert!(summary.events >= 5);
+    /// # std::fs::remove_file(path)?;
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// If `window` is zero, the flight recorder is running already, or the runtime has been dropped.
+    pub fn start_flight_recorder(&self, window: Duration) -> io::Result<()> {
+        process::forbid_inherited(self.scheduler.number, "start the flight recorder");
+        self.scheduler
+            .tracer
+            .start_flight_recorder(&*self.scheduler, window)
+    }
+
+    /// Writes what the flight recorder holds, or else the trace so far, and goes on recording.
+    /// `path` is as for [`Handle::start_trace`]. Never parks, but blocks the thread meanwhile.
+    ///
+    /// # Errors
+    /// If nothing is being recorded, if the path has another ending or cannot be written, or if
+    /// another runtime is recording to it.
+    pub fn snapshot_trace(&self, path: impl AsRef<Path>) -> io::Result<TraceSummary> {
+        process::forbid_inherited(self.scheduler.number, "write a trace");
+        self.scheduler
+            .tracer
+            .snapshot(&*self.scheduler, path.as_ref())
     }
 
     /// Ends the recording, also one that `GOPARK_TRACE` started, and writes its file. Never parks,
     /// but blocks the thread meanwhile.
     ///
     /// # Errors
-    /// If the runtime is not recording, or the file cannot be written.
+    /// If the runtime is not recording to a file, or the file cannot be written.
     pub fn stop_trace(&self) -> io::Result<TraceSummary> {
         process::forbid_inherited(self.scheduler.number, "stop a trace");
         self.scheduler.tracer.stop(&*self.scheduler)

@@ -4,6 +4,7 @@ mod builder;
 mod handle;
 #[cfg(gopark_loom)]
 pub(crate) mod model_runtime;
+pub mod pages;
 mod runtime;
 pub(crate) mod synctest;
 

@@ -80,3 +80,60 @@ pub(crate) fn flag(name: &str) -> io::Result<Option<bool>> {
         _ => None,
     })
 }
+
+/// Reads an environment variable that holds a length of time above zero.
+pub(crate) fn duration(name: &str) -> io::Result<Option<Duration>> {
+    let expected = "a duration above zero, such as `10s`, `500ms` or `1m30s`";
+    variable(name, expected, |text| {
+        parse_duration(text).filter(|duration| !duration.is_zero())
+    })
+}
+
+/// Go's form: decimal numbers, each with a unit.
+fn parse_duration(text: &str) -> Option<Duration> {
+    let is_numeric = |c: char| c.is_ascii_digit() || c == '.';
+    let mut rest = text.strip_prefix('+').unwrap_or(text);
+    let mut total = Duration::ZERO;
+    while !rest.is_empty() {
+        let (number, after) = rest.split_at(rest.find(|c| !is_numeric(c))?);
+        let (unit, after) = after.split_at(after.find(is_numeric).unwrap_or(after.len()));
+        let seconds = match unit {
+            "ns" => 1e-9,
+            // The micro sign, and the Greek letter.
+            "us" | "\u{b5}s" | "\u{3bc}s" => 1e-6,
+            "ms" => 1e-3,
+            "s" => 1.0,
+            "m" => 60.0,
+            "h" => 3600.0,
+            _ => return None,
+        };
+        let part = Duration::try_from_secs_f64(number.parse::<f64>().ok()? * seconds).ok()?;
+        (total, rest) = (total.checked_add(part)?, after);
+    }
+    Some(total)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::parse_duration;
+
+    #[test]
+    fn durations_are_read_as_in_go() {
+        let nanos = |text| parse_duration(text).map(|duration| duration.as_nanos());
+        for (text, expected) in [
+            ("10s", 10_000_000_000),
+            ("1m30s", 90_000_000_000),
+            ("1.5h", 5_400_000_000_000),
+            ("+.3ms", 300_000),
+            ("1us2\u{b5}s3\u{3bc}s7ns", 6_007),
+        ] {
+            assert_eq!(nanos(text), Some(expected), "{text}");
+        }
+        let huge = "9".repeat(30) + "h";
+        for text in [
+            "10", "s", "-1s", "1 s", "1s5", "1.2.3s", "1e3s", "1d", "10S", &huge,
+        ] {
+            assert_eq!(nanos(text), None, "{text}");
+        }
+    }
+}

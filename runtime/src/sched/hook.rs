@@ -10,15 +10,19 @@
 //! queue is still locked.
 
 use std::any::Any;
+use std::fmt::Write;
+use std::sync::OnceLock;
 
 use gopark_trace::{
-    Event, EventKind, GoroutineInfo, ProcId, Serial, Source, SyncEvent, WaitReason,
+    Activity, DeadlockInfo, Event, EventKind, GoroutineInfo, ProcId, Serial, Source, Subject,
+    SyncEvent, WaitReason,
 };
 
 use super::Scheduler;
 use super::goroutine::{Goroutine, Runnable, Status, arena};
 use super::machine::{self, Machine};
 use super::worker::Next;
+use crate::ground::sys::fault::RawStderr;
 
 /// Sees one thread's switches, once the process has a `tracing` subscriber.
 ///
@@ -41,6 +45,19 @@ pub(crate) trait Observer: Any {
 
     /// Asked, subscriber or not, before the running goroutine is made to yield.
     fn allows_preemption(&self, machine: &Machine) -> bool;
+}
+
+type FindDeadlocks = fn(&Scheduler) -> Option<Vec<DeadlockInfo>>;
+
+/// How a runtime's traces learn of its deadlocks.
+#[derive(Default)]
+pub(crate) struct DeadlockFinder(OnceLock<FindDeadlocks>);
+
+impl DeadlockFinder {
+    pub(crate) fn set(scheduler: &Scheduler, find: FindDeadlocks) {
+        let Self(finder) = scheduler.extensions.get_or_default();
+        finder.get_or_init(|| find);
+    }
 }
 
 /// Reports something that the calling thread did.
@@ -86,21 +103,25 @@ fn report(
     subject: Option<&Goroutine>,
     kind: impl FnOnce() -> EventKind,
 ) {
-    let event = machine::with(|machine| {
+    let mut event = machine::with(|machine| {
         let machine = machine.filter(|machine| machine.serves(scheduler));
         let actor = machine.and_then(Machine::current).map(serial);
         Event::new(kind(), actor, proc.or(machine.map(Machine::proc_id)))
     });
     // `Ready` is emitted while the status still tells.
-    let ends_lock_wait = matches!(event.kind, EventKind::Ready { .. })
-        && subject.and_then(waits_for).is_some_and(|reason| {
-            use WaitReason::{MutexLock, RwMutexRead, RwMutexWrite};
-            matches!(reason, MutexLock | RwMutexRead | RwMutexWrite)
-        });
-    let name = subject.and_then(Goroutine::name);
-    scheduler
-        .tracer
-        .report(scheduler, event, name, ends_lock_wait);
+    if let (EventKind::Ready { .. }, Some(woken)) = (event.kind, subject) {
+        event.set_wait(waits_for(woken), woken.wait_site());
+    }
+    (scheduler.tracer).report(scheduler, event, subject.map(identify));
+}
+
+#[inline]
+fn identify(goroutine: &Goroutine) -> Subject<'_> {
+    Subject {
+        name: goroutine.name(),
+        function: goroutine.function(),
+        spawn_site: goroutine.spawn_site(),
+    }
 }
 
 fn serial(goroutine: &Goroutine) -> Serial {
@@ -132,13 +153,26 @@ impl Source for Scheduler {
     fn goroutines(&self) -> Vec<GoroutineInfo> {
         let mut live = Vec::new();
         arena::for_each(self, |goroutine| {
+            let activity = match (goroutine.status(), goroutine.wait_site()) {
+                (Status::Waiting(reason), Some(site)) => Activity::Waiting(reason, site),
+                (Status::Running, _) => Activity::Running,
+                _ => Activity::Runnable,
+            };
             live.push(GoroutineInfo {
                 id: serial(goroutine),
-                name: goroutine.name().map(Into::into),
-                spawn_site: Some(goroutine.spawn_site()),
-                waiting: waits_for(goroutine).zip(goroutine.wait_site()),
+                identity: identify(goroutine).into(),
+                activity,
             });
         });
         live
+    }
+
+    fn deadlocks(&self) -> Option<Vec<DeadlockInfo>> {
+        let DeadlockFinder(finder) = self.extensions.get()?;
+        finder.get()?(self)
+    }
+
+    fn warn(&self, message: &str) {
+        let _ = RawStderr.write_str(&format!("gopark: {message}\n"));
     }
 }

@@ -10,14 +10,16 @@ use crate::{Queue, Site};
 
 const PAGE: &str = include_str!("viewer/page.html");
 const STYLE: &str = include_str!("viewer/page.css");
-const SCRIPTS: [(&str, &str); 8] = [
+const SCRIPTS: [(&str, &str); 10] = [
     ("text.js", include_str!("viewer/text.js")),
     ("read.js", include_str!("viewer/read.js")),
+    ("locks.js", include_str!("viewer/locks.js")),
     ("model.js", include_str!("viewer/model.js")),
     ("painter.js", include_str!("viewer/painter.js")),
     ("timeline.js", include_str!("viewer/timeline.js")),
     ("selection.js", include_str!("viewer/selection.js")),
     ("tables.js", include_str!("viewer/tables.js")),
+    ("findings.js", include_str!("viewer/findings.js")),
     ("main.js", include_str!("viewer/main.js")),
 ];
 
@@ -54,6 +56,7 @@ fn write_data(timeline: &Timeline<'_>, out: &mut impl Write) -> io::Result<()> {
         [
             goroutine.id.get() as i64,
             strings.text(goroutine.name.as_deref().unwrap_or_default()),
+            strings.text(goroutine.function.as_deref().unwrap_or_default()),
             strings.site(goroutine.spawn_site),
             strings.text(reason.map_or("", |reason| reason.as_str())),
             strings.site(site),
@@ -78,7 +81,8 @@ fn write_data(timeline: &Timeline<'_>, out: &mut impl Write) -> io::Result<()> {
             (run.end - run.start) as i64,
             run.goroutine as i64,
             run.track as i64,
-            threads[run.thread],
+            run.thread
+                .map_or_else(|| strings.text(""), |thread| threads[thread]),
             row_or_none(run.wake),
             strings.text(run.stop.kind()),
             strings.text(run.stop.reason().unwrap_or_default()),

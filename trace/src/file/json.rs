@@ -92,18 +92,25 @@ fn write_wake(
 
 fn write_run(timeline: &Timeline<'_>, run: &Run, out: &mut impl Write) -> io::Result<()> {
     let goroutine = &timeline.goroutines[run.goroutine];
-    let label = fmt::from_fn(|f| match &goroutine.name {
-        Some(name) => write!(f, "G{} {name}", goroutine.id),
-        None => write!(f, "G{}", goroutine.id),
-    });
+    let label =
+        fmt::from_fn(
+            |f| match goroutine.name.as_deref().or(goroutine.function.as_deref()) {
+                Some(name) => write!(f, "G{} {name}", goroutine.id),
+                None => write!(f, "G{}", goroutine.id),
+            },
+        );
     begin(out, 'X', "run", label, run.track, run.start)?;
     write!(
         out,
-        r#","dur":{},"args":{{"goroutine":{}{},"thread":{}{},"stop":"{}"{}{}}}}}"#,
+        r#","dur":{},"args":{{"goroutine":{}{}{}{},"stop":"{}"{}{}}}}}"#,
         Micros(run.end - run.start),
         goroutine.id,
         Optional("spawn_site", goroutine.spawn_site.map(Quoted)),
-        Quoted(timeline.thread_name(run.thread)),
+        Optional(
+            "thread",
+            run.thread
+                .map(|thread| Quoted(timeline.thread_name(thread)))
+        ),
         Optional("wake", run.wake),
         run.stop.kind(),
         Optional("reason", run.stop.reason().map(Quoted)),
@@ -144,10 +151,11 @@ fn write_goroutines(timeline: &Timeline<'_>, out: &mut impl Write) -> io::Result
         });
         write!(
             out,
-            "{}\n{{\"id\":{}{}{}{}}}",
+            "{}\n{{\"id\":{}{}{}{}{}}}",
             if row == 0 { "" } else { "," },
             goroutine.id,
             Optional("name", goroutine.name.as_ref().map(Quoted)),
+            Optional("function", goroutine.function.as_ref().map(Quoted)),
             Optional("spawn_site", goroutine.spawn_site.map(Quoted)),
             Optional("waiting", waiting),
         )?;

@@ -1,18 +1,52 @@
-//! Trace files: choosing and claiming a path, and writing a recording to it.
+//! Trace files: choosing a path and a format, and writing a recording there.
 
 mod html;
 mod json;
+mod place;
 mod text;
 mod timeline;
 
 use std::collections::BTreeMap;
-use std::fs::{File, TryLockError};
-use std::io::{self, BufWriter, ErrorKind, Seek, Write};
+use std::fs::File;
+use std::io::{self, BufWriter, ErrorKind, Write};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, PoisonError};
 
+use self::place::{Access, Place};
 use self::timeline::Timeline;
 use crate::snapshot::Snapshot;
+
+static PROGRESS: AtomicU64 = AtomicU64::new(0);
+
+/// A number that keeps changing while any trace is written, unless that is stuck.
+pub fn progress() -> u64 {
+    PROGRESS.load(Relaxed)
+}
+
+fn note_progress() {
+    PROGRESS.fetch_add(1, Relaxed);
+}
+
+/// A file whose writes count as [`progress`].
+struct Watched<'a>(&'a File);
+
+impl Write for Watched<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.write(bytes).inspect(|_| note_progress())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.0.flush()
+    }
+}
+
+/// The HTML page of a recording.
+pub(crate) fn page(recording: &Snapshot) -> io::Result<Vec<u8>> {
+    let mut page = Vec::new();
+    html::write(&Timeline::new(recording), &mut page)?;
+    Ok(page)
+}
 
 #[derive(Clone, Copy, Debug)]
 enum Format {
@@ -34,36 +68,33 @@ impl Format {
     }
 }
 
-/// An open trace file. It is locked, so no other recording writes to it, under any name.
+/// A path that a trace may be written to.
 #[derive(Debug)]
 pub(crate) struct TraceFile {
     path: PathBuf,
     format: Format,
-    file: File,
+    place: Place,
 }
 
 impl TraceFile {
-    /// Creates or empties the file at `path`.
+    /// For a recording: no other writes to the file meanwhile, under any name. One that is missing
+    /// is created, and one that exists keeps its contents until it is written.
     pub fn create(path: &Path) -> io::Result<Self> {
+        Self::open(path, Access::Exclusive)
+    }
+
+    /// For a single write. Nothing is created before that.
+    pub fn for_snapshot(path: &Path) -> io::Result<Self> {
+        Self::open(path, Access::Once)
+    }
+
+    fn open(path: &Path, access: Access) -> io::Result<Self> {
         let open = || {
-            let format = Format::of(path)?;
-            let file = File::options()
-                .write(true)
-                .create(true)
-                .truncate(false)
-                .open(path)?;
-            // A file system that has no locks is no reason to refuse.
-            if let Err(TryLockError::WouldBlock) = file.try_lock() {
-                let cause = "another recording is writing to it; choose another path";
-                return Err(io::Error::new(ErrorKind::ResourceBusy, cause));
-            }
-            let mut file = Self {
+            Ok(Self {
                 path: path.to_owned(),
-                format,
-                file,
-            };
-            file.empty()?;
-            Ok(file)
+                format: Format::of(path)?,
+                place: Place::open(path, access)?,
+            })
         };
         open().map_err(|error| cannot_write(path, &error))
     }
@@ -91,11 +122,16 @@ impl TraceFile {
         &self.path
     }
 
-    /// Replaces the file's contents with `recording`.
+    /// Whether `path` is a name of this file.
+    pub fn is_at(&self, path: &Path) -> bool {
+        self.place.is_at(path)
+    }
+
+    /// Replaces the file with `recording`.
     pub fn write(&mut self, recording: &Snapshot) -> io::Result<()> {
         let timeline = Timeline::new(recording);
-        let written = self.empty().and_then(|()| {
-            let mut out = BufWriter::with_capacity(1 << 16, &self.file);
+        let written = self.place.write(|file| {
+            let mut out = BufWriter::with_capacity(1 << 16, Watched(file));
             match self.format {
                 Format::Json => json::write(&timeline, &mut out)?,
                 Format::Html => html::write(&timeline, &mut out)?,
@@ -103,22 +139,6 @@ impl TraceFile {
             out.flush()
         });
         written.map_err(|error| cannot_write(&self.path, &error))
-    }
-
-    fn empty(&mut self) -> io::Result<()> {
-        // A pipe or a device cannot be rewound.
-        if self.file.metadata()?.is_file() {
-            self.file.set_len(0)?;
-            self.file.rewind()?;
-        }
-        Ok(())
-    }
-}
-
-impl Drop for TraceFile {
-    fn drop(&mut self) {
-        // Closing is not enough while a child process, between fork and exec, shares the descriptor.
-        let _ = self.file.unlock();
     }
 }
 

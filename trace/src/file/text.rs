@@ -2,8 +2,8 @@
 
 use std::fmt::{self, Display, Formatter, Write};
 
-use crate::EventKind;
 use crate::snapshot::Snapshot;
+use crate::{DeadlockInfo, EventKind, Serial};
 
 /// The version of the file format. Adding a field or an event keeps it; any other change raises it,
 /// and the viewer goes on reading the old one.
@@ -52,7 +52,7 @@ pub(super) fn header(recording: &Snapshot) -> String {
     format!(
         concat!(
             r#"{{"format":"gopark-trace","version":{},"program":{},"clock":"{}","procs":{},"#,
-            r#""duration_ns":{},"events":{},"dropped_events":{}}}"#
+            r#""start_ns":{},"duration_ns":{},"lost_ns":{},"events":{},"dropped_events":{}{}}}"#
         ),
         FORMAT_VERSION,
         Quoted(&recording.program),
@@ -62,10 +62,23 @@ pub(super) fn header(recording: &Snapshot) -> String {
             "real"
         },
         recording.procs,
+        recording.start,
         recording.duration,
+        recording.lost,
         recording.events(),
         recording.dropped,
+        Optional("deadlocks", recording.deadlocks.as_deref().map(deadlocks)),
     )
+}
+
+fn deadlocks(deadlocks: &[DeadlockInfo]) -> String {
+    let object = |deadlock: &DeadlockInfo| {
+        let ids: Vec<String> = deadlock.goroutines.iter().map(Serial::to_string).collect();
+        let (ids, description) = (ids.join(","), Quoted(&deadlock.description));
+        format!(r#"{{"goroutines":[{ids}],"description":{description}}}"#)
+    };
+    let objects: Vec<String> = deadlocks.iter().map(object).collect();
+    format!("[{}]", objects.join(","))
 }
 
 /// The members of a mark's `args` object.

@@ -1,9 +1,12 @@
 //! Pairs a recording's events into the runs, wake-ups and marks that both file formats show.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use crate::snapshot::Snapshot;
-use crate::{Event, EventKind, GoroutineInfo, Queue, Serial, Site, Stall, WaitReason, YieldCause};
+use crate::{
+    Activity, Event, EventKind, Identity, Queue, Serial, Site, Stall, WaitReason, YieldCause,
+};
 
 /// A row on the screen. The Ps come first, then the threads that did something without one.
 type Track = usize;
@@ -14,10 +17,31 @@ type Row = usize;
 pub(super) struct Timeline<'a> {
     pub recording: &'a Snapshot,
     pub tracks: Vec<String>,
-    pub goroutines: Vec<GoroutineInfo>,
+    pub goroutines: Vec<Goroutine>,
     pub wakes: Vec<Wake>,
     pub runs: Vec<Run>,
     pub marks: Vec<Mark>,
+}
+
+pub(super) struct Goroutine {
+    pub id: Serial,
+    pub name: Option<Arc<str>>,
+    pub function: Option<String>,
+    pub spawn_site: Option<Site>,
+    /// Where it was parked when the trace began.
+    pub waiting: Option<(WaitReason, Site)>,
+}
+
+impl Goroutine {
+    fn new(id: Serial, identity: Option<&Identity>) -> Self {
+        Self {
+            id,
+            name: identity.and_then(|identity| identity.name.clone()),
+            function: identity.and_then(|identity| identity.function.name()),
+            spawn_site: identity.map(|identity| identity.spawn_site),
+            waiting: None,
+        }
+    }
 }
 
 /// A goroutine becoming runnable through a spawn or a ready.
@@ -47,7 +71,8 @@ pub(super) struct Run {
     pub end: u64,
     pub goroutine: Row,
     pub track: Track,
-    pub thread: usize,
+    /// Unknown for a run that lasts the whole trace and causes no event.
+    pub thread: Option<usize>,
     /// The index of the wake-up that led to it, unless it follows a yield, a relief or the start.
     pub wake: Option<usize>,
     pub stop: Stop,
@@ -121,12 +146,24 @@ impl<'a> Timeline<'a> {
             latest_run: vec![None; recording.procs],
             own_track: vec![None; recording.threads.len()],
         };
-        for info in &recording.already_live {
+        for info in &recording.live {
             let row = builder.row(info.id);
-            builder.timeline.goroutines[row] = info.clone();
+            let goroutine = &mut builder.timeline.goroutines[row];
+            *goroutine = Goroutine::new(info.id, Some(&info.identity));
+            if let Activity::Waiting(reason, site) = info.activity {
+                goroutine.waiting = Some((reason, site));
+            }
         }
-        for (thread, event) in recording.in_order() {
+        for (count, (thread, event)) in recording.in_order().enumerate() {
             builder.add(thread, event);
+            if count % 4096 == 0 {
+                super::note_progress();
+            }
+        }
+        for info in &recording.live {
+            if let Activity::Running = info.activity {
+                builder.add_silent_run(info.id);
+            }
         }
         // Only runs that were under way when recording began are out of place.
         builder.timeline.runs.sort_by_key(|run| run.start);
@@ -163,10 +200,7 @@ impl Builder<'_> {
         match event.kind {
             EventKind::Spawn { goroutine, site } => {
                 let row = self.wake(thread, event, goroutine, None);
-                let name = self.timeline.recording.names.get(&goroutine);
-                let info = &mut self.timeline.goroutines[row];
-                info.name = name.cloned();
-                info.spawn_site = Some(site);
+                self.timeline.goroutines[row].spawn_site = Some(site);
             }
             EventKind::Ready { goroutine, queue } => {
                 self.wake(thread, event, goroutine, Some(queue));
@@ -216,7 +250,8 @@ impl Builder<'_> {
 
     fn row(&mut self, id: Serial) -> Row {
         *self.rows.entry(id).or_insert_with(|| {
-            self.timeline.goroutines.push(GoroutineInfo::unknown(id));
+            let identity = self.timeline.recording.identities.get(&id);
+            self.timeline.goroutines.push(Goroutine::new(id, identity));
             self.progress.push(Progress::Unseen);
             self.progress.len() - 1
         })
@@ -268,8 +303,8 @@ impl Builder<'_> {
     fn wake(&mut self, thread: usize, event: &Event, id: Serial, queue: Option<Queue>) -> Row {
         let (track, by) = self.origin(thread, event);
         let goroutine = self.row(id);
-        if queue.is_none() {
-            self.timeline.goroutines[goroutine].waiting = None;
+        if let Progress::Unseen = self.progress[goroutine] {
+            self.timeline.goroutines[goroutine].waiting = event.wait();
         }
         let wake = self.timeline.wakes.len();
         self.progress[goroutine] = Progress::Woken { wake };
@@ -289,7 +324,7 @@ impl Builder<'_> {
         let wake = match self.progress[goroutine] {
             Progress::Woken { wake } => Some(wake),
             Progress::Unseen => {
-                // The list of live goroutines was made after recording began, and saw a later wait.
+                // The list of live goroutines was made after the trace began, and saw a later wait.
                 self.timeline.goroutines[goroutine].waiting = None;
                 None
             }
@@ -304,10 +339,28 @@ impl Builder<'_> {
             end,
             goroutine,
             track,
-            thread,
+            thread: Some(thread),
             wake,
             stop,
         });
+    }
+
+    /// For a goroutine that was seen running: if it has no event, it ran from start to end.
+    fn add_silent_run(&mut self, id: Serial) {
+        let goroutine = self.row(id);
+        if let Progress::Unseen = self.progress[goroutine] {
+            let timeline = &mut self.timeline;
+            timeline.runs.push(Run {
+                start: 0,
+                end: timeline.recording.duration,
+                goroutine,
+                track: timeline.tracks.len(),
+                thread: None,
+                wake: None,
+                stop: Stop::End,
+            });
+            timeline.tracks.push(format!("G{id}'s thread"));
+        }
     }
 
     fn end(&mut self, thread: usize, event: &Event, id: Serial, stop: Stop) {
@@ -325,9 +378,9 @@ impl Builder<'_> {
             return;
         };
         let run = &mut self.timeline.runs[run];
-        if let Stop::End = run.stop {
+        if let (Stop::End, Some(thread)) = (run.stop, run.thread) {
             (run.end, run.stop) = (time, Stop::Relief(cause));
-            let (goroutine, thread) = (run.goroutine, run.thread);
+            let goroutine = run.goroutine;
             let own = self.track_of_thread(thread);
             self.begin(goroutine, own, thread, time);
         }

@@ -166,13 +166,8 @@ impl Publisher {
     }
 
     /// Queues an event if the subscriber may want it. It calls none of the subscriber's hooks.
-    pub fn offer(
-        &self,
-        source: &impl Source,
-        mut event: Event,
-        name: Option<&str>,
-        ends_lock_wait: bool,
-    ) {
+    pub fn offer(&self, source: &impl Source, mut event: Event, name: Option<&str>) {
+        let ends_lock_wait = event.ends_lock_wait();
         let is_wanted = |kind| self.is_wanted(source, Target::of(kind));
         let is_delivering = delivery::is_delivering();
         if is_delivering && !ends_lock_wait {

@@ -180,8 +180,9 @@ events! {
     Steal: EventKind::Steal { .. } => TRACE "gopark::sched::steal",
     Relieve: EventKind::Relieve { .. } => DEBUG "gopark::sched::relieve",
     Thread: EventKind::ThreadSleep | EventKind::ThreadWake => TRACE "gopark::sched::thread",
-    Sema: EventKind::Sync(SyncEvent::SemaQueue { .. } | SyncEvent::SemaHandoff { .. })
-        => TRACE "gopark::sync::sema",
+    Sema: EventKind::Sync(
+        SyncEvent::SemaQueue { .. } | SyncEvent::SemaRelease { .. } | SyncEvent::SemaHandoff { .. }
+    ) => TRACE "gopark::sync::sema",
     Starvation: EventKind::Sync(SyncEvent::StarvationEnter { .. } | SyncEvent::StarvationExit { .. })
         => DEBUG "gopark::sync::starvation",
 }

@@ -30,9 +30,19 @@ pub enum Purpose {
     Deliver,
     /// To print a dump, in place of its default effect.
     Dump,
+    /// To put off the end of the process. It is told only of a signal that would end it, and must
+    /// see to that itself.
+    Delay,
 }
 
-const PURPOSES: [Purpose; 2] = [Purpose::Deliver, Purpose::Dump];
+impl Purpose {
+    /// Whether it has a use for our handler in place of `action`.
+    fn replaces(self, action: &libc::sigaction) -> bool {
+        self != Self::Delay || action.sa_sigaction == libc::SIG_DFL
+    }
+}
+
+const PURPOSES: [Purpose; 3] = [Purpose::Deliver, Purpose::Dump, Purpose::Delay];
 const LAYERS: usize = 4;
 
 static HANDLERS: [Handler; LAYERS] = [handle::<0>, handle::<1>, handle::<2>, handle::<3>];
@@ -82,7 +92,7 @@ impl Catch {
             catches[signal as usize][purpose as usize] += 1;
             OWNER.store(owner, SeqCst);
             slot.callbacks[purpose as usize].store(callback as *mut (), SeqCst);
-            slot.install(signal);
+            slot.install(signal, purpose);
         });
         Self {
             signal,
@@ -173,11 +183,14 @@ impl Slot {
         action
     }
 
-    fn install(&self, signal: c_int) {
+    fn install(&self, signal: c_int, purpose: Purpose) {
         let current = action(signal);
         if let Some(layer) = layer_of(&current) {
             // Other code may have saved it and put it back.
             return self.depth.store(layer + 1, SeqCst);
+        }
+        if !purpose.replaces(&current) {
+            return;
         }
         let layer = match current.sa_sigaction {
             libc::SIG_DFL | libc::SIG_IGN => 0,
@@ -204,7 +217,8 @@ impl Slot {
             return;
         };
         let earlier = self.under(layer);
-        let is_wanted = |&purpose: &Purpose| self.callback(purpose).is_some();
+        let is_wanted =
+            |&purpose: &Purpose| self.callback(purpose).is_some() && purpose.replaces(&earlier);
         if !PURPOSES.iter().any(is_wanted) {
             self.depth.store(layer, SeqCst);
             // SAFETY: it is the default action, or the one that was in force before.
@@ -227,11 +241,14 @@ extern "C" fn handle<const LAYER: usize>(
         || (depth <= LAYER && current.sa_sigaction == libc::SIG_DFL);
     let is_taken = (is_first || depth <= LAYER + 1)
         && (slot.tell(Purpose::Deliver, signal) | slot.tell(Purpose::Dump, signal));
+    let is_fatal = is_first && !is_taken;
+    let is_delayed =
+        is_fatal && earlier.sa_sigaction == libc::SIG_DFL && slot.tell(Purpose::Delay, signal);
     RUNNING.fetch_sub(1, SeqCst);
     // SAFETY: the arguments are the kernel's, and `signal` and `raise` may be called from a handler.
     unsafe {
         let disposition = call(&earlier, &slot.spent[LAYER], signal, info, context);
-        if disposition == Disposition::Default && is_first && !is_taken {
+        if disposition == Disposition::Default && is_fatal && !is_delayed {
             libc::signal(signal, libc::SIG_DFL);
             libc::raise(signal);
         }

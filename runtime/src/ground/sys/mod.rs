@@ -9,6 +9,7 @@ compile_error!("gopark runs on Unix systems only");
 pub(crate) mod catch;
 #[cfg(target_os = "linux")]
 mod cgroup;
+pub(crate) mod ending;
 pub(crate) mod fault;
 pub(crate) mod memory;
 pub(crate) mod process;

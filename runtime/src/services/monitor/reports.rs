@@ -1,4 +1,4 @@
-//! What the monitor prints on request: `GOPARK_SCHEDTRACE`'s lines, and a dump on SIGQUIT.
+//! What the monitor prints: `GOPARK_SCHEDTRACE`'s lines, a dump on SIGQUIT, and that a trace is full.
 
 use std::fmt::Write as _;
 use std::io::{self, Write as _};
@@ -35,6 +35,7 @@ impl Reports {
 
     /// Prints what is due, and returns when to be called again.
     pub fn round(&mut self, scheduler: &Scheduler, now: Nanos) -> Nanos {
+        scheduler.tracer.warn_of_event_limit(scheduler);
         if let Some(period) = scheduler.config.schedtrace
             && self.next_line <= now
         {

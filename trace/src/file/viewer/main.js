@@ -15,13 +15,30 @@ function showHeader({ header, goroutines }) {
   byId("program").textContent = header.program;
   byId("summary").replaceChildren(
     item(formatDuration(header.duration_ns), header.clock === "virtual" ? "of virtual time, with 1 µs added for each event" : ""),
+    ...(header.start_ns > 0 ? [item(formatDuration(header.start_ns), "into the recording")] : []),
     counted(header.procs, "P"),
     counted(goroutines.length, "goroutine"),
     counted(header.events, "event"),
   );
-  showNotice(header.dropped_events === 0 ? "" :
-    `${formatCount(header.dropped_events)} later events were dropped: the recording was full after ${formatDuration(header.duration_ns)}. ` +
-    "Raise GOPARK_TRACE_EVENTS, or record a shorter stretch with start_trace and stop_trace.");
+  const limit = "Raise GOPARK_TRACE_EVENTS";
+  showNotice([
+    header.dropped_events > 0 &&
+      `${formatCount(header.dropped_events)} later events were dropped: the recording was full after ${formatDuration((header.start_ns ?? 0) + header.duration_ns)}. ` +
+      `${limit}, or keep the latest events with GOPARK_TRACE_LAST.`,
+    header.lost_ns > header.duration_ns / 100 &&
+      `The flight recorder had room for only ${formatDuration(header.duration_ns)} of the last ${formatDuration(header.duration_ns + header.lost_ns)}. ${limit}.`,
+  ].filter(Boolean).join(" "));
+}
+
+/** Says what the rows under the Ps are. */
+function explainThreads(model) {
+  const kinds = new Set(model.tracks.map((_, track) => track >= model.header.procs && model.trackKind(track)));
+  const meanings = [
+    ["no P", "this thread's goroutine blocked it, or outstayed its time slice, so its P went to another thread. It runs on beside the Ps until it next may park."],
+    ["silent", "this goroutine ran for the whole trace and caused no event, so its thread is not known, nor whether that had a P."],
+  ].filter(([kind]) => kinds.has(kind));
+  byId("no-proc").replaceChildren(...meanings.map(([kind, meaning]) => element("div", {}, element("b", {}, kind), `: ${meaning}`)));
+  byId("no-proc").hidden = meanings.length === 0;
 }
 
 function showTrace(trace) {
@@ -31,6 +48,8 @@ function showTrace(trace) {
   byId("main").hidden = false;
   showHeader(model);
   const timeline = new Timeline(model, shown.signal, showSelection);
+  showFindings(timeline);
+  explainThreads(model);
   showGroups(timeline);
   showWaits(timeline);
   showLatency(timeline);

@@ -16,9 +16,11 @@ function firstAbove(values, limit, low = 0) {
   return low;
 }
 
+/** A goroutine with nothing to do waits in a receive or a select, so those count as idle. */
 function waitKind(reason) {
   if (/mutex|sema/i.test(reason)) return "lock";
-  return /chan|select/.test(reason) ? "channel" : "other";
+  if (/chan receive|select/.test(reason)) return "idle";
+  return reason === "chan send" ? "send" : "other";
 }
 
 /** How many intervals are open at each time. */
@@ -135,14 +137,17 @@ class Model {
   groupGoroutines() {
     const { goroutines } = this;
     const groups = new Map();
+    goroutines.title = goroutines.name.map((name, goroutine) => name || shortFunction(goroutines.function[goroutine]));
     goroutines.group = goroutines.site.map((site, goroutine) => {
-      if (!groups.has(site)) {
+      // A helper that spawns for its callers has one site for many functions.
+      const key = `${site} ${goroutines.function[goroutine]}`;
+      if (!groups.has(key)) {
         const color = PALETTE[groups.size % PALETTE.length];
-        groups.set(site, { site, color, name: "", count: 0, running: 0, runnable: 0, blocked: 0, longestRun: NONE });
+        groups.set(key, { site, color, name: "", count: 0, running: 0, runnable: 0, blocked: 0, longestRun: NONE });
       }
-      const group = groups.get(site);
+      const group = groups.get(key);
       group.count++;
-      group.name ||= goroutines.name[goroutine];
+      group.name ||= goroutines.title[goroutine];
       return group;
     });
     this.groups = [...groups.values()];
@@ -176,7 +181,15 @@ class Model {
     return { reason: runs.reason[run], site: runs.site[run] };
   }
 
+  /** The wake-up that ends that wait, or NONE. */
+  wakeAfter(goroutine, run) {
+    const { runs, goroutines } = this;
+    const next = run === NONE ? goroutines.firstRun[goroutine] : runs.next[run];
+    return next === NONE ? goroutines.unansweredWake[goroutine] : runs.wake[next];
+  }
+
   addUpSpans() {
+    const lockWaits = [];
     const waitsBySite = new Map();
     const latencies = [];
     this.waits = [];
@@ -212,12 +225,21 @@ class Model {
           wait.total += length;
           if (length > wait.longest) Object.assign(wait, { longest: length, goroutine, run, start });
           if (wait.kind === "lock") this.lockWaiters.add(start, end);
+          if (/mutex/i.test(wait.reason)) lockWaits.push({ goroutine, run, start, end, reason: wait.reason, site: wait.site });
+          if (this.wakeAfter(goroutine, run) === NONE && end === this.duration) {
+            // Those left waiting at the end, and the one that has been for longest.
+            const left = (wait.left ??= { count: 0, total: 0, start: Infinity });
+            left.count++;
+            left.total += length;
+            if (start < left.start) Object.assign(left, { goroutine, run, start });
+          }
         }
       });
     });
     this.latencies = Float64Array.from(latencies).sort();
     this.runnable.seal();
     this.lockWaiters.seal();
+    this.locks = new Locks(this, lockWaits);
   }
 
   countStarvation() {
@@ -247,12 +269,24 @@ class Model {
     return life;
   }
 
+  /** The run of `goroutine` that a track shows at `time`, or NONE. */
+  runAt(track, time, goroutine) {
+    const lane = this.lanes[track].runs;
+    const run = lane.items[firstAbove(lane.starts, time) - 1];
+    return run !== undefined && this.runs.goroutine[run] === goroutine ? run : NONE;
+  }
+
   /** The run during which a wake-up was made, or NONE if no goroutine made it. */
   wakerRun(wake) {
-    const { wakes, runs } = this;
-    const lane = this.lanes[wakes.track[wake]].runs;
-    const run = lane.items[firstAbove(lane.starts, wakes.time[wake]) - 1];
-    return run !== undefined && runs.goroutine[run] === wakes.by[wake] ? run : NONE;
+    const { track, time, by } = this.wakes;
+    return this.runAt(track[wake], time[wake], by[wake]);
+  }
+
+  /** What a track that is no P's stands for. */
+  trackKind(track) {
+    const [first] = this.lanes[track].runs.items;
+    if (first === undefined) return "thread";
+    return this.runs.thread[first] ? "no P" : "silent";
   }
 
   /** The nearest-rank percentile of scheduling latency. */
@@ -265,12 +299,13 @@ class Model {
   }
 
   label(goroutine) {
-    return `G${this.goroutines.id[goroutine]} ${this.goroutines.name[goroutine]}`.trimEnd();
+    return `G${this.goroutines.id[goroutine]} ${this.goroutines.title[goroutine]}`.trimEnd();
   }
 
-  /** The goroutine with this id, or else the first whose name contains the text. */
+  /** The goroutine with this id, or else the first whose name or function contains the text. */
   find(text) {
     const row = this.goroutines.id.indexOf(Number(text.replace(/^g/i, "")));
-    return row !== NONE ? row : this.goroutines.name.findIndex((name) => name.includes(text));
+    const matches = [this.goroutines.name, this.goroutines.function].map((texts) => texts.findIndex((each) => each.includes(text)));
+    return [row, ...matches].find((match) => match !== NONE) ?? NONE;
   }
 }

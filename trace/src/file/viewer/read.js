@@ -1,6 +1,6 @@
 // Reads a trace into tables of columns, from the page's own data or from a JSON trace file.
 //
-//   goroutines  id, name, site, waitReason, waitSite (where it was parked when recording began)
+//   goroutines  id, name, function, site, waitReason, waitSite (where it was parked when the trace began)
 //   wakes       time, goroutine, kind, queue, by, track, thread
 //   runs        start, end, goroutine, track, thread, wake, stop, reason, site
 //   marks       time, track, goroutine, name, args
@@ -13,12 +13,12 @@ const FORMAT_VERSION = 1;
 const NONE = -1;
 
 const FIELDS = {
-  goroutines: ["id", "name", "site", "waitReason", "waitSite"],
+  goroutines: ["id", "name", "function", "site", "waitReason", "waitSite"],
   wakes: ["time", "goroutine", "kind", "queue", "by", "track", "thread"],
   runs: ["start", "end", "goroutine", "track", "thread", "wake", "stop", "reason", "site"],
   marks: ["time", "track", "goroutine", "name", "args"],
 };
-const TEXT_FIELDS = new Set(["name", "site", "waitReason", "waitSite", "kind", "queue", "thread", "stop", "reason", "args"]);
+const TEXT_FIELDS = new Set(["name", "function", "site", "waitReason", "waitSite", "kind", "queue", "thread", "stop", "reason", "args"]);
 
 function checkVersion(header) {
   if (header?.format !== "gopark-trace") throw new Error("it is not a gopark trace");
@@ -65,8 +65,8 @@ function readJson(file) {
   const nanos = (micros) => Math.round(micros * 1000);
 
   const rowOf = new Map();
-  for (const { id, name, spawn_site, waiting } of file.goroutines) {
-    rowOf.set(id, add("goroutines", { id, name, site: spawn_site, waitReason: waiting?.reason, waitSite: waiting?.site }));
+  for (const { spawn_site, waiting, ...known } of file.goroutines) {
+    rowOf.set(known.id, add("goroutines", { ...known, site: spawn_site, waitReason: waiting?.reason, waitSite: waiting?.site }));
   }
   for (const { ph, cat, name, ts, dur, tid, args } of file.traceEvents) {
     const [time, track, goroutine] = [nanos(ts), tid - 1, rowOf.get(args?.goroutine)];

@@ -2,6 +2,7 @@
 "use strict";
 
 const MAX_LISTED_EVENTS = 8;
+const MAX_LISTED_HOLDERS = 3;
 
 const YIELDS = new Map([
   ["voluntary", "Yielded"],
@@ -79,18 +80,32 @@ function describeStart(timeline, run) {
     ];
   }
   if (runs.stop[previous] === "yield") return [["Follows", "its own yield"], latency(runs.end[previous])];
-  return [["Follows", runs.stop[previous] === "relief" ? "the loss of its P" : "the start of the recording"]];
+  if (runs.stop[previous] !== "relief") return [["Follows", "the start of the trace"]];
+  const why = runs.reason[previous] === "blocked" ? "it had blocked its thread" : "it had run too long without parking";
+  return [["Follows", "the loss of its P", runs.reason[previous] && muted(`, which went to another thread as ${why}`)]];
+}
+
+/** Who held the lock that a goroutine waited for after `run`, as a row for `facts`. */
+function describeHolders(timeline, goroutine, run) {
+  const holders = timeline.model.locks.holdersDuring(goroutine, run);
+  const line = ([by, length]) => {
+    const name = describeHolder(timeline.model, by);
+    const isGoroutine = typeof by === "number" && by !== NONE;
+    return element("div", {}, isGoroutine ? link(() => timeline.select(by), name) : name, ` for ${formatDuration(length)}`);
+  };
+  const rest = holders.length - MAX_LISTED_HOLDERS;
+  return holders.length > 0 && ["Lock held by", ...holders.slice(0, MAX_LISTED_HOLDERS).map(line), rest > 0 && muted(`and ${formatCount(rest)} more`)];
 }
 
 function describeEnd(timeline, run) {
   const { model } = timeline;
-  const { runs, wakes, goroutines } = model;
+  const { runs, wakes } = model;
   const rows = [["Stopped", describeStop(model, run)], runs.site[run] && ["At", siteText(runs.site[run])]];
   if (runs.stop[run] !== "park") return rows;
-  const wake = runs.wake[runs.next[run]] ?? goroutines.unansweredWake[runs.goroutine[run]];
+  const wake = model.wakeAfter(runs.goroutine[run], run);
   const blocked = formatDuration((wakes.time[wake] ?? model.duration) - runs.end[run]);
   const ending = wake === NONE ? [muted(", and never woken")] : [muted(", until woken by "), describeWaker(timeline, wake)];
-  return [...rows, ["Blocked for", blocked, ...ending]];
+  return [...rows, ["Blocked for", blocked, ...ending], describeHolders(timeline, runs.goroutine[run], run)];
 }
 
 /** The wake-ups and other events of a run, as rows for `facts`. */
@@ -126,7 +141,7 @@ function describeRun(timeline, run) {
     element("h3", {}, "This run"),
     facts(
       ["Ran for", formatDuration(model.lengthOf(run)), muted(` from ${formatTime(runs.start[run], 1000)}`)],
-      ["On", runs.track[run] < model.header.procs ? model.tracks[runs.track[run]] : "no P", muted(", thread ", userText(runs.thread[run]))],
+      runs.thread[run] && ["On", runs.track[run] < model.header.procs ? model.tracks[runs.track[run]] : "no P", muted(", thread ", userText(runs.thread[run]))],
       ...describeStart(timeline, run),
       ...describeEnd(timeline, run),
     ),
@@ -148,7 +163,7 @@ function describeNothing() {
       "Zoom in to see arrows from waker to woken."),
     element("h3", {}, "Ticks under the slices"),
     key("accent", "A steal, or a P handed to another thread"),
-    key("lock", "Queueing on a semaphore, or a handoff"),
+    key("lock", "Queueing on a semaphore, or releasing one"),
     key("starving", "A mutex entering or leaving starvation"),
     key("blocked", "A thread going to sleep or waking"),
   ];
@@ -158,14 +173,16 @@ function showSelection(timeline) {
   const { model, selection } = timeline;
   if (!selection) return byId("selection").replaceChildren(...describeNothing());
   const { goroutine, run, life } = selection;
-  const { group, site, waitReason, waitSite } = model.goroutines;
+  const { group, site, function: path, waitReason, waitSite } = model.goroutines;
   const totals = [RUNNING, RUNNABLE, BLOCKED].map((state) => `${formatDuration(life[state])} ${state}`.replaceAll(" ", "\u00a0"));
   byId("selection").replaceChildren(
     element("h2", {}, swatch(group[goroutine].color), userText(model.label(goroutine))),
     facts(
+      path[goroutine] && ["Function", element("code", {}, userText(path[goroutine]))],
       ["Spawned at", siteText(site[goroutine])],
       ["In all", totals.join(", ")],
       waitReason[goroutine] && ["Began in", `${waitReason[goroutine]} at `, siteText(waitSite[goroutine])],
+      describeHolders(timeline, goroutine, NONE),
     ),
     ...(run === NONE ? [] : describeRun(timeline, run)),
   );

@@ -6,7 +6,7 @@ const MORE_ROWS = 100;
 
 /**
  * Fills a sortable table. A column is `{title, cell(row)}`, or `{title, key, format}` for a
- * number to sort by. `choose(row, line)` is called when a row is clicked.
+ * number to sort by. `choose(row, line)` is called when a row is clicked. Rows that are `isIdle` come last.
  */
 function fillTable(table, options) {
   const { columns, rows, sortBy, choose, empty, limit = FIRST_ROWS } = options;
@@ -24,7 +24,7 @@ function fillTable(table, options) {
   const footer = rows.length === 0 ? muted(empty) : rest > 0 && link(() => refill({ limit: limit + MORE_ROWS }), `${formatCount(rest)} more…`);
   table.replaceChildren(
     element("thead", {}, element("tr", {}, ...columns.map(heading))),
-    element("tbody", {}, ...rows.toSorted((a, b) => b[sortBy] - a[sortBy]).slice(0, limit).map(line)),
+    element("tbody", {}, ...rows.toSorted((a, b) => Boolean(a.isIdle) - Boolean(b.isIdle) || b[sortBy] - a[sortBy]).slice(0, limit).map(line)),
     element("tfoot", {}, footer && element("tr", {}, element("td", { colSpan: columns.length }, footer))),
   );
 }
@@ -66,11 +66,11 @@ function showGroups(timeline) {
 }
 
 function showWaits(timeline) {
-  const wanted = byId("wait-kind").value;
+  const kinds = { sync: ["lock", "send", "idle"], lock: ["lock"], channel: ["send", "idle"] }[byId("wait-kind").value];
   const rows = timeline.model.waits
-    .filter(({ kind }) => wanted === "all" || wanted === kind || (wanted === "sync" && kind !== "other"))
-    .map((wait) => ({ ...wait, mean: wait.total / wait.count }));
-  const most = rows.reduce((largest, { total }) => Math.max(largest, total), 1);
+    .filter(({ kind }) => kinds?.includes(kind) ?? true)
+    .map((wait) => ({ ...wait, mean: wait.total / wait.count, isIdle: wait.kind === "idle" }));
+  const most = rows.reduce((largest, { total, isIdle }) => (isIdle ? largest : Math.max(largest, total)), 1);
   fillTable(byId("waits"), {
     rows,
     sortBy: "total",
@@ -81,13 +81,9 @@ function showWaits(timeline) {
       { title: "Mean", key: "mean", format: formatDuration },
       { title: "Longest", key: "longest", format: formatDuration },
       { title: "Total", key: "total", format: formatDuration },
-      { title: "", className: "medium", cell: ({ kind, total }) => [bar([kind === "lock" ? "lock" : BLOCKED, total / most])] },
+      { title: "", className: "medium", cell: ({ kind, total, isIdle }) => [isIdle ? muted("may be idle") : bar([kind === "lock" ? "lock" : BLOCKED, total / most])] },
     ],
-    choose({ goroutine, run, start, longest }) {
-      timeline.select(goroutine);
-      timeline.goTo(run);
-      timeline.frame(start, start + longest);
-    },
+    choose: ({ goroutine, run, start, longest }) => timeline.reveal(goroutine, run, start, start + longest),
   });
 }
 

@@ -44,3 +44,9 @@ const formatCount = (count) => count.toLocaleString("en-US");
 const shortSite = (site) => site.split("/").slice(-3).join("/");
 
 const siteText = (site) => element("code", { title: site }, userText(site ? shortSite(site) : "unknown"));
+
+/** The end of a function's path, without type arguments. A closure goes by the function around it. */
+function shortFunction(path) {
+  const [plain, closure] = [path.replace(/(?<=\w)<.*>/, ""), /(::\{\{closure\}\})+$/];
+  return plain.replace(closure, "").split("::").slice(-2).join("::") + (closure.test(plain) ? " closure" : "");
+}

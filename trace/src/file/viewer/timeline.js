@@ -94,6 +94,13 @@ class Timeline {
     this.frame(this.model.runs.start[run], this.model.runs.end[run]);
   }
 
+  /** Selects a goroutine and its run, unless that is NONE, and shows a stretch of time. */
+  reveal(goroutine, run, start, end) {
+    this.select(goroutine);
+    this.goTo(run);
+    this.frame(start, end);
+  }
+
   highlight(group) {
     this.group = group;
     this.redraw();
@@ -152,7 +159,7 @@ class Timeline {
       painter.outline(model.runs.start[selection.run], model.runs.end[selection.run], top, height);
     }
     const busy = (runs.coveredBefore(this.end) - runs.coveredBefore(this.start)) / this.span;
-    return [row.name, row.track < model.header.procs ? `${Math.round(100 * busy)}% busy` : "thread"];
+    return [row.name, row.track < model.header.procs ? `${Math.round(100 * busy)}% busy` : model.trackKind(row.track)];
   }
 
   /** Draws the selected goroutine's states, and returns the row's label. */
