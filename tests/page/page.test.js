@@ -157,7 +157,7 @@ pageTest("hogs and leaks are found by their functions, and a thread with no P is
   assert.match((await findings(page, "hogs"))[0][1], /^G\d+ trace_samples::crunch ran without parking/);
   const [leaks, idler] = await findings(page, "waiting");
   assert.match(leaks.join(" "), /^3 G\d+ trace_samples::leak and 2 more in chan send/);
-  assert.match(idler[1], /idler in chan receive.*Probably idle/);
+  assert.match(idler[1], /idler in chan receive.*Probably an idle loop/);
   assert.match((await findings(page, "locks"))[0][1], /^Held by thread keeper/);
   assert.match(await textOf(page, "#no-proc"), /^no P: .*went to another thread/);
   await page.click("#hogs li");
@@ -203,6 +203,21 @@ pageTest("a file that is newer, or no trace at all, is refused with the reason",
   assert.match(await textOf(page, "#notice"), /format version 2/);
   await openJson(page, "[]");
   assert.match(await textOf(page, "#notice"), /not a gopark trace/);
+});
+
+pageTest("a file that is empty, cut short or damaged is refused, and one in UTF-16 opens", "empty.html", async (page) => {
+  const text = readFileSync(VERSION_1, "utf8");
+  for (const [json, reason] of [
+    ["", /it is empty/],
+    [text.slice(0, 900), /cut short/],
+    [text.replace('"cat":"wake"', '"cat":"Wake"'), /damaged: the wake of run 1/],
+    [text.replace('"events":18', '"events":"18"'), /otherData.events is not a number/],
+  ]) {
+    await openJson(page, json);
+    assert.match(await textOf(page, "#notice"), reason);
+  }
+  await openJson(page, Buffer.from(`\ufeff${text}`, "utf16le"));
+  assert.equal((await cellsOf(page, "#groups")).length, 3);
 });
 
 pageTest("dropped events are announced", "full.html", async (page) => {

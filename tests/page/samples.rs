@@ -39,6 +39,7 @@ fn awkward_names() {
     }
 }
 
+#[track_caller]
 fn spawn(name: &str, body: impl FnOnce() + Send + 'static) -> gopark::JoinHandle<()> {
     goroutine::Builder::new().name(name).spawn(body)
 }

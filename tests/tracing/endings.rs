@@ -204,7 +204,10 @@ fn exit_writes_the_trace_from_a_stack_that_is_nearly_full() {
             let small = goroutine::Builder::new()
                 .name("quitter")
                 .stack_size(64 << 10);
-            let quit = || descend(std::ptr::from_ref(black_box(&mut 0u8)).addr() - (48 << 10));
+            let quit = || {
+                let top = black_box([0u8]);
+                descend(top.as_ptr().addr() - (48 << 10));
+            };
             small.spawn(quit).join().unwrap();
         });
     });

@@ -1,6 +1,7 @@
 //! The flight recorder, snapshots, and pages in memory.
 
-use std::io::ErrorKind;
+use std::io::{self, BufRead, ErrorKind};
+use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
@@ -95,8 +96,10 @@ fn snapshots_under_load_are_whole() {
             Handle::current().start_flight_recorder(HOUR).unwrap();
             let load =
                 [(); 4].map(|()| go!([stop] move || while !stop.load(Relaxed) { ping_pong(20) }));
-            for _ in 0..5 {
-                ping_pong(500);
+            let switches = || Handle::current().stats().switches;
+            for _ in 0..3 {
+                let enough = switches() + 1500;
+                wait_until(|| switches() > enough);
                 let trace = snapshot(&folder);
                 assert!(trace.header()["events"].as_u64() <= Some(3000));
                 assert!(trace.header()["lost_ns"].as_u64() > Some(0));
@@ -220,7 +223,7 @@ fn the_variable_records_alone_and_writes_with_a_path() {
 }
 
 #[test]
-fn the_event_limit_is_reported_once() {
+fn the_event_limit_is_reported_once_and_while_the_program_runs() {
     let folder = Folder::new();
     let path = folder.join("t.json");
     let variables = [
@@ -228,13 +231,19 @@ fn the_event_limit_is_reported_once() {
         ("GOPARK_TRACE_EVENTS", "100"),
     ];
     let outcome = in_child_with(&variables, || {
-        let runtime = runtime(2);
-        for _ in 0..2 {
-            runtime.run(|| ping_pong(200));
-        }
+        let (reader, writer) = io::pipe().unwrap();
+        // SAFETY: both descriptors are open.
+        unsafe { libc::dup2(writer.as_raw_fd(), libc::STDERR_FILENO) };
+        let (mut lines, runtime) = (io::BufReader::new(reader).lines(), runtime(2));
+        runtime.handle().spawn(|| ping_pong(200));
+        let mut line = || lines.next().unwrap().unwrap();
+        assert!(line().contains("limit of 100 events"));
+        runtime.run(|| ping_pong(200));
+        drop(runtime);
+        eprintln!("the end");
+        assert_eq!(line(), "the end");
     });
     outcome.assert_success();
-    assert_eq!(outcome.stderr.matches("limit of 100 events").count(), 1);
 }
 
 fn mentions(page: &[u8], name: &str) -> bool {

@@ -8,6 +8,7 @@ use std::{fmt, mem};
 
 use super::file::{self, TraceFile};
 use super::recorder::{Keep, Recorder, Recorders};
+use crate::snapshot::Snapshot;
 use crate::{Settings, Source, lock};
 
 /// What `Handle::stop_trace` or `Handle::snapshot_trace` wrote.
@@ -132,24 +133,35 @@ impl Sessions {
     }
 
     pub fn stop(&self, source: &impl Source) -> io::Result<TraceSummary> {
-        // Writing it again would only add the time that writing it took, as an idle stretch.
-        let write = |session: &mut Session| match session.up_to_date() {
-            Some(summary) if !session.recorder.is_full() => Ok(summary.clone()),
-            _ => session.write(source),
-        };
-        self.end(write).unwrap_or_else(|| {
+        // Only a full recording changes without new events: it counts those that it drops.
+        let ended = self.end(source, Recorder::is_full);
+        ended.unwrap_or_else(|| {
             let message = "cannot stop the trace: none is being recorded to a file. Call \
                 start_trace first, or snapshot_trace for the flight recorder";
             Err(io::Error::new(ErrorKind::InvalidInput, message))
         })
     }
 
-    /// Ends the recording that has a file, if any. Whoever saves meanwhile waits for `write`.
-    fn end<T>(&self, write: impl FnOnce(&mut Session) -> T) -> Option<T> {
+    /// Ends the recording that has a file, if any. Whoever saves meanwhile waits for the write.
+    ///
+    /// A file that is up to date is left, unless `rewrites`. Writing it again would only add the
+    /// time that writing it took, as an idle stretch.
+    fn end(
+        &self,
+        source: &impl Source,
+        rewrites: fn(&Recorder) -> bool,
+    ) -> Option<io::Result<TraceSummary>> {
         let mut slot = lock(&self.session);
         let mut session = slot.take()?;
-        let written = write(&mut session);
+        let saved = session
+            .up_to_date()
+            .filter(|_| !rewrites(&session.recorder));
+        let saved = saved
+            .cloned()
+            .ok_or_else(|| Box::new(session.recorder.snapshot(source, None)));
         self.recorders.remove(&session.recorder);
+        let written = saved
+            .or_else(|recording| write(&session.recorder, source, &recording, &mut session.file));
         let guard = session.guard.take();
         drop(session);
         drop(slot);
@@ -166,18 +178,22 @@ impl Sessions {
     }
 
     pub fn save_if_changed(&self, source: &impl Source) -> io::Result<()> {
-        let mut session = lock(&self.session);
-        (session.as_mut()).map_or(Ok(()), |session| session.write_if_changed(source))
+        if let Some(session) = &mut *lock(&self.session)
+            && session.up_to_date().is_none()
+        {
+            session.write(source)?;
+        }
+        Ok(())
     }
 
     /// Stops, and brings the file up to date.
     pub fn close(&self, source: &impl Source) -> io::Result<()> {
-        let written = self.end(|session| session.write_if_changed(source));
+        let written = self.end(source, |_| false);
         let _stopping = lock(&self.flight);
         if let Some(recorder) = self.recorders.find(Recorder::is_flight_recorder) {
             self.recorders.remove(&recorder);
         }
-        written.unwrap_or(Ok(()))
+        written.transpose().map(drop)
     }
 
     /// The flight recorder, or else the recording that has a file.
@@ -194,7 +210,12 @@ impl Sessions {
     pub fn snapshot(&self, source: &impl Source, path: &Path) -> io::Result<TraceSummary> {
         let recorder = self.current()?;
         match TraceFile::for_snapshot(path) {
-            Ok(mut file) => Ok(write(&recorder, source, &mut file)?.1),
+            Ok(mut file) => write(
+                &recorder,
+                source,
+                &recorder.snapshot(source, None),
+                &mut file,
+            ),
             Err(error) if error.kind() == ErrorKind::ResourceBusy => {
                 let mut session = lock(&self.session);
                 let own = session.as_mut().filter(|session| session.file.is_at(path));
@@ -235,22 +256,22 @@ fn check_running(source: &impl Source) -> io::Result<()> {
     Ok(())
 }
 
-/// Returns when the snapshot was taken, and what it holds.
+/// Writes a snapshot of `recorder`.
 fn write(
     recorder: &Recorder,
     source: &impl Source,
+    recording: &Snapshot,
     file: &mut TraceFile,
-) -> io::Result<(u64, TraceSummary)> {
-    let recording = recorder.snapshot(source, None);
-    file.write(&recording)?;
+) -> io::Result<TraceSummary> {
+    // The monitor says so sooner, but `synctest` has none.
     recorder.warn_of_limit(source);
-    let summary = TraceSummary {
+    file.write(recording)?;
+    Ok(TraceSummary {
         path: file.path().to_owned(),
         events: recording.events(),
         dropped_events: recording.dropped,
         duration: Duration::from_nanos(recording.duration),
-    };
-    Ok((recording.taken_at, summary))
+    })
 }
 
 impl Session {
@@ -271,14 +292,9 @@ impl Session {
 
     fn write(&mut self, source: &impl Source) -> io::Result<TraceSummary> {
         self.saved = None;
-        let saved = write(&self.recorder, source, &mut self.file)?;
-        Ok(self.saved.insert(saved).1.clone())
-    }
-
-    fn write_if_changed(&mut self, source: &impl Source) -> io::Result<()> {
-        if self.up_to_date().is_none() {
-            self.write(source)?;
-        }
-        Ok(())
+        let recording = self.recorder.snapshot(source, None);
+        let summary = write(&self.recorder, source, &recording, &mut self.file)?;
+        self.saved = Some((recording.taken_at, summary.clone()));
+        Ok(summary)
     }
 }

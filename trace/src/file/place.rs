@@ -31,6 +31,7 @@ pub(super) enum Access {
 impl Place {
     /// Checks that `path` can be written, and leaves what it holds.
     pub fn open(path: &Path, access: Access) -> io::Result<Self> {
+        let mut tries = 0..8;
         loop {
             let opened = File::options()
                 .write(true)
@@ -58,8 +59,8 @@ impl Place {
                 let cause = "another recording is writing to it; choose another path";
                 return Err(io::Error::new(ErrorKind::ResourceBusy, cause));
             }
-            // Its last holder may have replaced it since we opened it.
-            if place.is_at(path) {
+            // Its last holder may have replaced it since we opened it. Not every file system can tell.
+            if place.is_at(path) || tries.next().is_none() {
                 return Ok(place);
             }
         }

@@ -38,11 +38,13 @@ function describeDoing({ state, reason, site }) {
 function findLocks(timeline) {
   const { model } = timeline;
   const costs = model.locks.costs();
-  return costs.filter(({ cost }) => cost >= costs[0].cost * LEAST_LOCK_SHARE).map(({ site, cost, holders, doings, worst }) => {
+  return costs.filter(({ cost }) => cost >= costs[0].cost * LEAST_LOCK_SHARE).map(({ site, cost, holders, doings, worstOf }) => {
     const [[holder], ...others] = holders.ranked().filter(([, share], _, [[, most]]) => share >= most * LEAST_LOCK_SHARE);
     const [doing] = doings.ranked()[0] ?? [];
-    const waiter = worst.lock.waits.find(({ start, end }) => start < worst.end && end > worst.start);
-    const { goroutine, run } = worst.run === NONE ? waiter : { goroutine: model.runs.goroutine[worst.run], run: worst.run };
+    const worst = worstOf.get(holder);
+    // A holder that has no run is shown through one of its waiters.
+    const waiter = () => worst.lock.waits.find(({ start, end }) => start <= worst.end && end >= worst.start) ?? worst.lock.waits[0];
+    const { goroutine, run } = worst.run === NONE ? waiter() : { goroutine: holder, run: worst.run };
     return {
       figure: formatDuration(cost),
       text: [
@@ -93,10 +95,10 @@ function findHogs(timeline) {
   });
 }
 
-/** A loop that waits for work is no suspect: others have been woken from the same call. */
+/** A loop that waits for work is no suspect. */
 function findWaiting(timeline) {
   const { model } = timeline;
-  const isMinor = ({ reason, kind, count, left }) => (kind === "idle" || reason === "IO wait") && count > left.count;
+  const isMinor = ({ reason, kind, isLoop }) => isLoop && (kind === "idle" || reason === "IO wait");
   const waits = model.waits.filter(({ reason, left }) => left && reason !== "sleep");
   return waits.sort((a, b) => isMinor(a) - isMinor(b) || b.left.total - a.left.total).map((wait) => {
     const { count, goroutine, run, start } = wait.left;
@@ -106,7 +108,7 @@ function findWaiting(timeline) {
       isMinor: isMinor(wait),
       text: [
         named(model, goroutine), andMore(count), ` in ${wait.reason} at `, siteText(wait.site),
-        `, for ${count > 1 && run !== NONE ? "up to " : ""}${length}`, isMinor(wait) && ". Probably idle: other waits there ended",
+        `, for ${count > 1 && run !== NONE ? "up to " : ""}${length}`, isMinor(wait) && ". Probably an idle loop",
       ],
       show: () => timeline.reveal(goroutine, run, start, model.duration),
     };

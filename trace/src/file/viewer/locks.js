@@ -194,12 +194,12 @@ class Locks {
       this.forEachHold(lock, 0, this.model.duration, (release, start, end) => {
         const cost = lock.waitedBy(end) - lock.waitedBy(start);
         const kind = this.model.goroutines.group[typeof release.by === "number" ? release.by : NONE] ?? release.by;
-        const make = () => ({ site, cost: 0, holders: new Tally(), doings: new Tally(), worst: { cost: -1 } });
+        const make = () => ({ site, cost: 0, holders: new Tally(), doings: new Tally(), worstOf: new Map() });
         const row = entry(entry(bySite, site, () => new Map()), kind, make);
         row.cost += cost;
         row.holders.add(release.by, cost);
         this.addDoings(row.doings, release, start, end, cost);
-        if (cost > row.worst.cost) row.worst = { cost, run: release.run, start, end, lock };
+        if (cost > (row.worstOf.get(release.by)?.cost ?? -1)) row.worstOf.set(release.by, { cost, run: release.run, start, end, lock });
       });
     }
     return [...bySite.values()].flatMap((rows) => [...rows.values()]).sort((a, b) => b.cost - a.cost);

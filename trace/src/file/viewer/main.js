@@ -59,7 +59,7 @@ function showTrace(trace) {
 async function openFile(file) {
   if (!file) return;
   try {
-    showTrace(readJson(JSON.parse(await file.text())));
+    showTrace(await readFile(file));
   } catch (error) {
     showNotice(`Cannot show ${file.name}: ${error.message}.`);
   }

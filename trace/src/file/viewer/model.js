@@ -201,7 +201,7 @@ class Model {
       if (!waitsBySite.has(site)) waitsBySite.set(site, []);
       let wait = waitsBySite.get(site).find((known) => known.reason === reason);
       if (!wait) {
-        wait = { reason, site, kind: waitKind(reason), count: 0, total: 0, longest: -1 };
+        wait = { reason, site, kind: waitKind(reason), count: 0, total: 0, longest: -1, isLoop: false };
         waitsBySite.get(site).push(wait);
         this.waits.push(wait);
       }
@@ -222,6 +222,8 @@ class Model {
         } else {
           const wait = waitTotals(this.waitAfter(goroutine, run));
           wait.count++;
+          wait.isLoop ||= wait.latest === goroutine;
+          wait.latest = goroutine;
           wait.total += length;
           if (length > wait.longest) Object.assign(wait, { longest: length, goroutine, run, start });
           if (wait.kind === "lock") this.lockWaiters.add(start, end);

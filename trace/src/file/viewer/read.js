@@ -51,9 +51,46 @@ function readEmbedded(data) {
   return trace;
 }
 
+/** A file that the user chose. */
+async function readFile(file) {
+  const bytes = new Uint8Array(await file.arrayBuffer());
+  // Windows PowerShell saves what is piped through it as UTF-16.
+  const text = new TextDecoder({ 0xff: "utf-16le", 0xfe: "utf-16be" }[bytes[0]] ?? "utf-8").decode(bytes);
+  if (!text.trim()) throw new Error("it is empty. Its program is still running, or was killed before it wrote a trace");
+  let json;
+  try {
+    json = JSON.parse(text);
+  } catch (error) {
+    throw new Error(`it is not JSON, or is cut short (${error.message})`);
+  }
+  return readJson(json);
+}
+
+/** A file that was edited must not give wrong totals. */
+function checkTables({ header, tracks, goroutines, wakes, runs, marks }) {
+  const damaged = (what) => new Error(`it is damaged: ${what}`);
+  for (const key of ["procs", "duration_ns", "events", "dropped_events"]) {
+    if (!Number.isFinite(header[key])) throw damaged(`otherData.${key} is not a number`);
+  }
+  const check = (noun, table, field, isValid) => {
+    const row = table[field].findIndex((value, row) => !isValid(value, row));
+    if (row !== NONE) throw damaged(`the ${field} of ${noun} ${row} is missing or not valid`);
+  };
+  const isTime = (time, earlier) => Number.isFinite(time) && time >= (earlier ?? 0);
+  check("goroutine", goroutines, "id", Number.isInteger);
+  for (const [noun, table, time] of [["wake-up", wakes, "time"], ["run", runs, "start"], ["mark", marks, "time"]]) {
+    check(noun, table, time, (value, row) => isTime(value, table[time][row - 1]));
+    check(noun, table, "track", (track) => track in tracks);
+    if (table !== marks) check(noun, table, "goroutine", (goroutine) => goroutine !== NONE);
+  }
+  check("run", runs, "end", (end, row) => isTime(end, runs.start[row]));
+  check("run", runs, "wake", (wake, row) => wake === NONE || wakes.goroutine[wake] === runs.goroutine[row]);
+}
+
 /** A file in the Chrome trace event format, as gopark writes it. */
 function readJson(file) {
   checkVersion(file?.otherData);
+  if (![file.goroutines, file.traceEvents].every(Array.isArray)) throw new Error("it lacks its goroutines or its traceEvents");
   const trace = { header: file.otherData, tracks: [] };
   for (const [name, fields] of Object.entries(FIELDS)) {
     trace[name] = { length: 0, ...Object.fromEntries(fields.map((field) => [field, []])) };
@@ -80,5 +117,6 @@ function readJson(file) {
       add("marks", { time, track, goroutine, name, args: JSON.stringify({ ...args, goroutine: undefined }) });
     }
   }
+  checkTables(trace);
   return trace;
 }
