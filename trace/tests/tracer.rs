@@ -1,11 +1,12 @@
 //! A tracer with no runtime: events in, files and `tracing` events out.
 
+use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::{Cell, RefCell};
 use std::panic::Location;
 use std::path::{Path, PathBuf};
 use std::sync::mpsc;
 use std::time::Duration;
-use std::{fs, io};
+use std::{fs, io, thread};
 
 use gopark_trace::{
     Activity, Clock, DeadlockInfo, Event, EventKind, Function, GoroutineInfo, ProcId, Serial,
@@ -212,6 +213,47 @@ fn a_flight_recorder_that_is_short_of_room_keeps_the_latest_events_and_says_so_o
         }
         assert_eq!(script.warnings.borrow().len(), 1);
     }
+}
+
+thread_local!(static ALLOCATED: Cell<usize> = const { Cell::new(0) });
+
+struct Counting;
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
+
+// SAFETY: it leaves the work to `System`, and counting allocates nothing.
+unsafe impl GlobalAlloc for Counting {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        ALLOCATED.set(ALLOCATED.get() + layout.size());
+        // SAFETY: by the caller's promise.
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, memory: *mut u8, layout: Layout) {
+        // SAFETY: by the caller's promise.
+        unsafe { System.dealloc(memory, layout) }
+    }
+}
+
+#[test]
+fn a_thread_that_takes_over_the_flight_recorder_reuses_its_memory() {
+    const LIMIT: usize = 50_000;
+    let tracer = tracer(LIMIT);
+    tracer
+        .start_flight_recorder(&Script::default(), Duration::MAX)
+        .unwrap();
+    let fill = || {
+        let (script, event) = (
+            Script::default(),
+            Event::new(EventKind::ThreadWake, None, None),
+        );
+        (0..2 * LIMIT).for_each(|_| tracer.report(&script, event, None));
+        ALLOCATED.get()
+    };
+    let [first, second] =
+        [(); 2].map(|()| thread::scope(|scope| scope.spawn(fill).join().unwrap()));
+    assert!(second < first / 3, "{first} bytes, and then {second}");
 }
 
 struct Targets(mpsc::Sender<&'static str>);

@@ -1,12 +1,12 @@
 //! The clock and the room that a recorder's buffers share. Room is counted in events.
 
-use std::sync::OnceLock;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::{Mutex, OnceLock};
 
 use crossbeam_utils::CachePadded;
 
-use crate::{Clock, Event, Settings, Source};
+use crate::{Clock, Event, Settings, Source, lock};
 
 /// Chunks double from the first size to the last, so a thread with few events takes little.
 const FIRST_CHUNK: usize = 8;
@@ -33,6 +33,10 @@ pub(super) struct Budget {
     pub generations: usize,
     /// The room that each gets.
     share: usize,
+    largest_chunk: usize,
+    /// The largest chunks of the generations that were forgotten last. Allocators keep what is freed
+    /// for the thread that asked for it, so without these each worker could come to hold the limit.
+    spare: Mutex<Vec<Vec<Event>>>,
     generation: AtomicU64,
     /// When the current generation began.
     renewed_at: AtomicU64,
@@ -56,6 +60,9 @@ impl Budget {
             window,
             generations,
             share,
+            // What other threads have reserved and not used is lost, so keep that a small share.
+            largest_chunk: (share / 64).clamp(FIRST_CHUNK, LARGEST_CHUNK),
+            spare: Mutex::default(),
             generation: AtomicU64::new(0),
             renewed_at: AtomicU64::new(0),
             full_at: AtomicU64::new(u64::MAX),
@@ -85,23 +92,26 @@ impl Budget {
         self.generation.load(Relaxed)
     }
 
-    /// Begins the next generation.
-    pub fn renew(&self, now: u64) {
+    /// Begins the next generation, which may use the `forgotten` chunks.
+    pub fn renew(&self, now: u64, mut forgotten: Vec<Vec<Event>>) {
+        forgotten.retain(|chunk| chunk.capacity() == self.largest_chunk);
+        forgotten.iter_mut().for_each(Vec::clear);
+        *lock(&self.spare) = forgotten;
         self.renewed_at.store(now, Relaxed);
         self.unreserved.store(self.share, Relaxed);
         self.generation.fetch_add(1, Relaxed);
     }
 
-    /// Takes room for a chunk that follows one of `last` events, if the generation has any left at
+    /// An empty chunk to follow one of `last` events, if the generation has any room left at
     /// `time`. One that has lasted a quarter of the window has none, so that old events are freed.
-    pub fn reserve(&self, last: usize, time: u64) -> Option<usize> {
+    pub fn reserve(&self, last: usize, time: u64) -> Option<Vec<Event>> {
         let age = time.saturating_sub(self.renewed_at.load(Relaxed));
         if self.window.is_some_and(|window| age > window / 4) {
             return None;
         }
-        // What other threads have reserved and not used is lost, so keep that a small share.
-        let largest = (self.share / 64).clamp(FIRST_CHUNK, LARGEST_CHUNK);
-        self.take((2 * last).clamp(FIRST_CHUNK, largest))
+        let room = self.take((2 * last).clamp(FIRST_CHUNK, self.largest_chunk))?;
+        let spare = (room == self.largest_chunk).then(|| lock(&self.spare).pop());
+        Some(spare.flatten().unwrap_or_else(|| Vec::with_capacity(room)))
     }
 
     /// Counts what is kept beside a flight recorder's events. Returns whether any room was left.

@@ -147,11 +147,11 @@ impl Buffer {
         time: u64,
     ) -> Option<&'a mut Chunk> {
         let last = log.chunks.last().map_or(0, |chunk| chunk.events.len());
-        let room = (!log.is_closed).then(|| self.budget.reserve(last, time))??;
+        let events = (!log.is_closed).then(|| self.budget.reserve(last, time))??;
         self.budget.charge(size_of::<Chunk>());
         log.chunks.push(Chunk {
             generation,
-            events: Vec::with_capacity(room),
+            events,
             identities: Vec::new(),
         });
         log.chunks.last_mut()
@@ -166,15 +166,20 @@ impl Buffer {
             .is_some()
     }
 
-    /// Frees the generations before `oldest`, and moves `whole_from` past their events. Returns
-    /// whether any events are left.
-    pub fn forget_before(&self, oldest: Generation, whole_from: &mut u64) -> bool {
+    /// Moves the chunks of the generations before `oldest` to `forgotten`, and `whole_from` past
+    /// their events. Returns whether any events are left.
+    pub fn forget_before(
+        &self,
+        oldest: Generation,
+        whole_from: &mut u64,
+        forgotten: &mut Vec<Vec<Event>>,
+    ) -> bool {
         let chunks = &mut lock(&self.log).chunks;
         let old = chunks.partition_point(|chunk| chunk.generation < oldest);
         if let Some(last) = chunks[..old].last().and_then(|chunk| chunk.events.last()) {
             *whole_from = (last.time + 1).max(*whole_from);
         }
-        chunks.drain(..old);
+        forgotten.extend(chunks.drain(..old).map(|chunk| chunk.events));
         chunks.shrink_to(2 * chunks.len());
         !chunks.is_empty()
     }

@@ -224,12 +224,13 @@ impl Recorder {
                 .fetch_or(oldest_ended > wanted_from, Relaxed);
         }
         let oldest = ended + 2 - generations.len() as Generation;
+        let mut forgotten = Vec::new();
         buffers.retain(|buffer| {
             let has_thread = Arc::strong_count(buffer) > 1;
-            let has_events = buffer.forget_before(oldest, whole_from);
+            let has_events = buffer.forget_before(oldest, whole_from, &mut forgotten);
             has_thread || has_events
         });
-        self.budget.renew(now);
+        self.budget.renew(now, forgotten);
     }
 
     /// Copies what has happened, or only the `last` stretch of it.
