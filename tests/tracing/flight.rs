@@ -263,7 +263,8 @@ fn pages_of_the_next_moments_overlap_and_disturb_no_recording() {
                 .join()
                 .unwrap()
                 .unwrap();
-            wait_until(|| handle.stats().goroutines == 0);
+            // A join returns before the exit is recorded. A dump lists a goroutine until after that.
+            wait_until(|| handle.dump_without_backtraces().goroutines.is_empty());
         };
         let refused = || {
             let error = last_page(&handle, HOUR).unwrap_err();
