@@ -9,7 +9,7 @@ use std::cell::Cell;
 use std::ptr::NonNull;
 
 use gopark_runtime::plumbing::shim::{Guard, Lock};
-use gopark_runtime::plumbing::{Site, WaitReason, Wakeup, park};
+use gopark_runtime::plumbing::{Site, WaitReason, Wakeup, park, profile};
 
 use crate::interrupt::Interrupt;
 use crate::treap::{Node, Place, Treap};
@@ -192,6 +192,7 @@ pub(crate) unsafe fn wait<'a, S: AsMut<Queue>>(
             None => node.value.wakeup.set(Some(wakeup)),
         }
     };
+    profile::name_queue(key, wait.reason);
     // SAFETY: `commit` moves both guards off this stack, and only drops them once it has stored the
     // token behind them.
     unsafe { park(wait.reason, wait.site, commit) };

@@ -27,7 +27,6 @@ mod http;
 mod listener;
 mod metrics;
 mod pprof;
-mod recording;
 mod routes;
 
 use std::io::{self, ErrorKind};

@@ -4,12 +4,13 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use gopark_runtime::plumbing::profile::Samples;
+use gopark_runtime::plumbing::recording;
 use gopark_runtime::{Dump, Handle};
 use gopark_trace::profile::Kind;
 
 use super::connection::Connection;
 use super::http::{Request, Response, Status};
-use super::{SHUT_DOWN, metrics, pprof, recording};
+use super::{SHUT_DOWN, metrics, pprof};
 
 /// Fewer than there may be requests, so that those which wait leave room for the rest.
 const MOST_TIMED: usize = 8;

@@ -46,6 +46,21 @@ fn the_trace_of_the_next_seconds_is_a_page() {
 }
 
 #[test]
+fn the_trace_of_the_last_seconds_comes_from_the_flight_recorder() {
+    run(1, || {
+        let (server, window) = (serve(), std::time::Duration::from_secs(60));
+        gopark::Handle::current()
+            .start_flight_recorder(window)
+            .unwrap();
+        let earlier = gopark::goroutine::Builder::new().name("before-the-request");
+        earlier.spawn(|| ()).join().unwrap();
+        let page = get(server.local_addr(), "/debug/trace?last=60");
+        assert_eq!(page.status, 200, "{}", page.text());
+        assert!(page.text().contains("before-the-request"));
+    });
+}
+
+#[test]
 fn what_only_go_has_says_what_to_use_instead() {
     with_server(|address| {
         for (path, words) in [

@@ -21,6 +21,7 @@ mod park;
 pub(crate) mod preempt;
 pub(crate) mod proc;
 mod proc_key;
+pub(crate) mod profiler;
 mod run_queue;
 mod search;
 mod template;

@@ -11,7 +11,7 @@ use std::sync::atomic::AtomicU64;
 use gopark_trace::{EventKind, Queue, Site, WaitReason, YieldCause};
 
 use super::goroutine::{Commit, Goroutine, Runnable, Switch};
-use super::worker::profiler;
+use super::profiler;
 use super::{hook, machine};
 use crate::ground::shim::{AtomicBool, Ordering::*, thread};
 use crate::ground::sys::process::{self, PerProcess};

@@ -1,8 +1,6 @@
 //! The life of a worker thread: take a goroutine, run it, act on why it stopped, and sleep when
 //! there is none.
 
-pub(crate) mod profiler;
-
 use std::ptr::NonNull;
 use std::sync::Arc;
 
@@ -15,7 +13,7 @@ use super::mailbox::{Mail, Mailbox, Woken};
 use super::preempt::Flag;
 use super::proc::{Counter, Proc};
 use super::search::Search;
-use super::{Scheduler, Wakeup, affinity, hook};
+use super::{Scheduler, Wakeup, affinity, hook, profiler};
 use crate::ground::clock::Nanos;
 use crate::ground::stack::Stack;
 

@@ -136,6 +136,7 @@ pub(super) fn run(
     // One schedule among many gets no file.
     config.trace.path.take_if(|_| is_one_of_many);
     let scheduler = Scheduler::new(config, Poller::default(), spans::new_observer)?;
+    crate::services::recording::attach(&scheduler);
     let f = spans::in_current(f);
     let (report, outcome) = mpsc::channel();
     let runtime = Arc::clone(&scheduler);

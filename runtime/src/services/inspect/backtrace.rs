@@ -212,7 +212,7 @@ const INSPECTION: Library = Library {
         "gopark_runtime::services::inspect::",
         "gopark_runtime::services::profile::",
         "gopark_runtime::sched::goroutine::",
-        "gopark_runtime::sched::worker::profiler::",
+        "gopark_runtime::sched::profiler::",
         "gopark_runtime::ground::panic::",
     ],
     has_file: |file| {

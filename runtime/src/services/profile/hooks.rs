@@ -10,7 +10,7 @@ use super::latency::Latencies;
 use super::sampling::State;
 use crate::ground::clock::Nanos;
 use crate::sched::goroutine::Goroutine;
-use crate::sched::worker::profiler::Profiler;
+use crate::sched::profiler::Profiler;
 use crate::sched::{self, Scheduler, machine};
 
 pub(super) struct Hooks;

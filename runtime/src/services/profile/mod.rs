@@ -33,7 +33,7 @@ pub mod plumbing {
     #[cfg_attr(not(feature = "profile"), expect(unused_variables))]
     pub fn name_queue(key: u64, reason: WaitReason) {
         #[cfg(feature = "profile")]
-        if crate::sched::worker::profiler::is_on() {
+        if crate::sched::profiler::is_on() {
             super::hooks::name_queue(key, reason);
         }
     }

@@ -11,7 +11,7 @@ use super::latency::{Histogram, Latencies};
 use super::stacks::{Stacks, Waits};
 use crate::ground::shim::Lock;
 use crate::ground::sys::{self, process};
-use crate::sched::worker::profiler::{PROFILER, USERS};
+use crate::sched::profiler::{PROFILER, USERS};
 use crate::sched::{Scheduler, on_clean_thread};
 use crate::services::current;
 use crate::services::os_thread::on_thread_stack;

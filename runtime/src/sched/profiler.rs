@@ -40,12 +40,7 @@ pub(crate) fn is_on() -> bool {
 /// As for [`Goroutine::suspend`].
 #[cold]
 #[inline(never)]
-pub(in crate::sched) unsafe fn park(
-    goroutine: &Goroutine,
-    reason: WaitReason,
-    commit: Commit,
-    site: Site,
-) {
+pub(super) unsafe fn park(goroutine: &Goroutine, reason: WaitReason, commit: Commit, site: Site) {
     // SAFETY: by the caller's promise, and it is called once.
     let suspend = || unsafe { goroutine.suspend(Switch::Park(reason, commit), site) };
     match PROFILER.get() {
@@ -58,7 +53,7 @@ pub(in crate::sched) unsafe fn park(
 /// As for [`Goroutine::suspend`].
 #[cold]
 #[inline(never)]
-pub(in crate::sched) unsafe fn yield_with(goroutine: &Goroutine, cause: YieldCause, site: Site) {
+pub(super) unsafe fn yield_with(goroutine: &Goroutine, cause: YieldCause, site: Site) {
     // SAFETY: by the caller's promise.
     let suspend = || unsafe { goroutine.suspend(Switch::Yield(cause), site) };
     match PROFILER.get() {
