@@ -41,11 +41,12 @@ pub mod net;
 pub use gopark_net::signal;
 
 pub use gopark_runtime::{
-    Backtrace, Chan, Deadlock, Dump, Frame, GoroutineInfo, GoroutineState, Handle, JoinHandle,
-    Leak, OnPanic, OsThreadLock, Receiver, Runtime, RuntimeBuilder, Scope, ScopedJoinHandle,
-    Select, Sender, SpawnError, Stats, TraceSummary, TryRecvError, TrySendError, WaitReason,
-    block_on, blocking, defer, go, goroutine_local, lock_os_thread, num_goroutines, num_procs, run,
-    scope, select, spawn, yield_now,
+    Activity, Backtrace, Chan, Deadlock, DeadlockKind, Dump, Frame, GoroutineInfo, GoroutineState,
+    Handle, JoinHandle, Leak, LeakReason, LockHolder, LockInfo, OnPanic, OsThreadLock, Receiver,
+    RunInfo, Runtime, RuntimeBuilder, Scope, ScopedJoinHandle, Select, Sender, SpawnError, Stats,
+    TraceSummary, TryRecvError, TrySendError, WaitReason, block_on, blocking, defer, go,
+    goroutine_local, lock_os_thread, num_goroutines, num_procs, run, scope, select, spawn,
+    yield_now,
 };
 
 #[doc(inline)]

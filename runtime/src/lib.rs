@@ -17,7 +17,8 @@ pub use services::block_on::block_on;
 pub use services::chan::{Chan, Receiver, Select, Sender, TryRecvError, TrySendError};
 pub use services::current::{num_goroutines, num_procs, yield_now};
 pub use services::inspect::{
-    Backtrace, Deadlock, Dump, Frame, GoroutineInfo, GoroutineState, Leak, Stats,
+    Activity, Backtrace, Deadlock, DeadlockKind, Dump, Frame, GoroutineInfo, GoroutineState, Leak,
+    LeakReason, LockHolder, LockInfo, RunInfo, Stats,
 };
 pub use services::os_thread::{OsThreadLock, blocking, lock_os_thread};
 pub use services::spawn::{JoinHandle, Scope, ScopedJoinHandle, SpawnError, scope, spawn};

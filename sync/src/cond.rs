@@ -4,13 +4,14 @@ use std::convert::identity;
 use std::fmt;
 use std::panic::Location;
 
-use gopark_runtime::plumbing::{Call, any_requested, count_locks, on_abandon};
+use gopark_runtime::plumbing::locks::{Access, LockType};
+use gopark_runtime::plumbing::{Call, Site, any_requested, count_locks, on_abandon};
 use gopark_sema::NotifyList;
 use gopark_sema::plumbing::{Interrupt, Interrupted, wait_or_interrupt};
 
 use crate::context::{self, Context};
-use crate::mutex::{MutexGuard, Processor, RawMutex};
-use crate::rw_mutex::{RawRwMutex, ReadLocker, RwMutexReadGuard, RwMutexWriteGuard};
+use crate::mutex::{Mutex, MutexGuard, RawMutex};
+use crate::rw_mutex::{RawRwMutex, ReadLocker, RwMutex, RwMutexReadGuard, RwMutexWriteGuard};
 use sealed::Sealed;
 
 /// A place where goroutines wait for a change to state that a lock guards.
@@ -161,61 +162,98 @@ mod sealed {
     }
 }
 
-impl Locker for &RawMutex {}
-impl Locker for &RawRwMutex {}
-impl Locker for ReadLocker<'_> {}
+/// One way to hold a raw lock.
+trait Side: Copy {
+    #[track_caller]
+    fn give_up(self);
 
-/// The unlock passed no checkpoint, so it is counted here.
-#[inline]
-fn relock(undo: impl Fn() + Sync, lock: impl FnOnce()) {
-    count_locks(Call::Unlock);
-    on_abandon(undo, lock);
-}
+    fn take(self, lock_type: &'static LockType, site: Site);
 
-impl Sealed for &RawMutex {
+    /// Takes the lock if that needs neither a checkpoint nor a wait.
     #[inline(always)]
-    fn unlocked_with_undo<R: Sync>(
-        &mut self,
+    fn take_at_once(self) -> bool {
+        false
+    }
+
+    #[inline(always)]
+    #[track_caller]
+    fn without<R: Sync>(
+        self,
+        lock_type: &'static LockType,
         f: impl FnOnce() -> R,
         undo: impl Fn(&R) + Sync,
     ) -> R {
-        self.leave(Processor::Keep);
+        self.give_up();
         let (result, site) = (f(), Location::caller());
-        if any_requested() || !self.try_acquire() {
-            relock(|| undo(&result), || self.lock_at(site));
+        if !self.take_at_once() {
+            // The unlock passed no checkpoint, so it is counted here.
+            count_locks(Call::Unlock);
+            on_abandon(|| undo(&result), || self.take(lock_type, site));
         }
         result
     }
 }
 
-impl Sealed for &RawRwMutex {
-    fn unlocked_with_undo<R: Sync>(
-        &mut self,
-        f: impl FnOnce() -> R,
-        undo: impl Fn(&R) + Sync,
-    ) -> R {
-        self.leave_as_writer_checked(Processor::Keep);
-        let (result, site) = (f(), Location::caller());
-        relock(|| undo(&result), || self.lock_at(site));
-        result
+impl Side for &RawMutex {
+    #[inline(always)]
+    fn give_up(self) {
+        self.unlock_in_place();
+    }
+
+    #[inline]
+    fn take(self, lock_type: &'static LockType, site: Site) {
+        self.lock_at(lock_type, site);
+    }
+
+    #[inline(always)]
+    fn take_at_once(self) -> bool {
+        !any_requested() && self.try_acquire()
     }
 }
 
-impl Sealed for ReadLocker<'_> {
-    fn unlocked_with_undo<R: Sync>(
-        &mut self,
-        f: impl FnOnce() -> R,
-        undo: impl Fn(&R) + Sync,
-    ) -> R {
-        self.0.leave_as_reader_checked();
-        let (result, site) = (f(), Location::caller());
-        relock(|| undo(&result), || self.0.read_lock_at(site));
-        result
+impl Side for &RawRwMutex {
+    fn give_up(self) {
+        self.unlock_in_place(Access::Write);
+    }
+
+    fn take(self, lock_type: &'static LockType, site: Site) {
+        self.lock_at(lock_type, site);
     }
 }
+
+impl Side for ReadLocker<'_> {
+    fn give_up(self) {
+        self.0.unlock_in_place(Access::Read);
+    }
+
+    fn take(self, lock_type: &'static LockType, site: Site) {
+        self.0.read_lock_at(lock_type, site);
+    }
+}
+
+macro_rules! raw_locker {
+    ($side:ty, $lock:ident) => {
+        impl Locker for $side {}
+
+        impl Sealed for $side {
+            #[inline(always)]
+            fn unlocked_with_undo<R: Sync>(
+                &mut self,
+                f: impl FnOnce() -> R,
+                undo: impl Fn(&R) + Sync,
+            ) -> R {
+                self.without($lock::TYPE, f, undo)
+            }
+        }
+    };
+}
+
+raw_locker!(&RawMutex, RawMutex);
+raw_locker!(&RawRwMutex, RawRwMutex);
+raw_locker!(ReadLocker<'_>, RawRwMutex);
 
 macro_rules! guard_locker {
-    ($guard:ident, $lock:ident, $as_locker:expr) => {
+    ($guard:ident, $lock:ident, $as_side:expr) => {
         impl<T: ?Sized> Locker for $guard<'_, T> {}
 
         impl<T: ?Sized> Sealed for $guard<'_, T> {
@@ -225,9 +263,9 @@ macro_rules! guard_locker {
                 f: impl FnOnce() -> R,
                 undo: impl Fn(&R) + Sync,
             ) -> R {
-                let raw = $guard::raw(self);
-                let relock = RelockOnUnwind(|| raw.$lock());
-                let result = $as_locker(raw).unlocked_with_undo(f, undo);
+                let (side, site) = ($as_side($guard::raw(self)), Location::caller());
+                let relock = RelockOnUnwind(|| side.take($lock::<T>::TYPE, site));
+                let result = side.without($lock::<T>::TYPE, f, undo);
                 std::mem::forget(relock);
                 result
             }
@@ -235,9 +273,9 @@ macro_rules! guard_locker {
     };
 }
 
-guard_locker!(MutexGuard, lock, identity);
-guard_locker!(RwMutexWriteGuard, lock, identity);
-guard_locker!(RwMutexReadGuard, read_lock, ReadLocker);
+guard_locker!(MutexGuard, Mutex, identity);
+guard_locker!(RwMutexWriteGuard, RwMutex, identity);
+guard_locker!(RwMutexReadGuard, RwMutex, ReadLocker);
 
 /// A guard must hold its lock whenever its owner can reach it, after a panic too. If locking
 /// panics here as well, the process aborts.

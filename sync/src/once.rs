@@ -1,13 +1,14 @@
 //! One-time initialisation.
 
 use std::fmt;
-use std::panic::RefUnwindSafe;
+use std::panic::{Location, RefUnwindSafe};
 
+use gopark_runtime::plumbing::locks::LockType;
 use gopark_runtime::plumbing::shim::AtomicBool;
 use gopark_runtime::plumbing::shim::Ordering::{Acquire, Release};
 use gopark_runtime::plumbing::{checkpoint, on_abandon, out_of_line};
 
-use crate::mutex::{Mutex, MutexGuard, Processor};
+use crate::mutex::RawMutex;
 
 /// Runs one function, once, however many goroutines ask.
 ///
@@ -21,7 +22,7 @@ use crate::mutex::{Mutex, MutexGuard, Processor};
 #[derive(Default)]
 pub struct Once {
     completed: AtomicBool,
-    running: Mutex<()>,
+    running: RawMutex,
 }
 
 impl Once {
@@ -29,7 +30,7 @@ impl Once {
     pub const fn new() -> Self {
         Self {
             completed: AtomicBool::new(false),
-            running: Mutex::new(()),
+            running: RawMutex::new(),
         }
     }
 
@@ -64,11 +65,11 @@ impl Once {
             }
         }
 
-        let running = self.running.lock();
+        (self.running).lock_at(const { &LockType::scoped("Once") }, Location::caller());
+        gopark_runtime::defer!(self.running.unlock());
         if !self.is_completed() {
             let _complete = Complete(&self.completed);
-            let raw = MutexGuard::raw(&running);
-            on_abandon(|| raw.leave(Processor::Keep), || out_of_line(f));
+            on_abandon(|| self.running.unlock_in_place(), || out_of_line(f));
         }
     }
 }

@@ -1,6 +1,7 @@
 //! Where a worker thread sleeps, and how it is told what to do next.
 
-use std::sync::{Arc, Weak};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use super::Scheduler;
@@ -10,6 +11,7 @@ use super::netpoll::Poller;
 use super::proc::Proc;
 use crate::ground::clock::Nanos;
 use crate::ground::shim::{Condvar, Guard, Lock};
+use crate::ground::sys::{self, ThreadId};
 
 pub(super) enum Mail {
     /// Look for work with this P. The thread is already counted as spinning.
@@ -32,6 +34,9 @@ pub(crate) struct Mailbox {
     inbox: Lock<Inbox>,
     arrived: Condvar,
     pub(crate) queue: ThreadQueue,
+    /// Only for dumps, as is the next.
+    pub(super) identity: OnceLock<(ThreadId, String)>,
+    unswitched_since: AtomicU64,
     me: Weak<Mailbox>,
     runtime: Weak<Scheduler>,
 }
@@ -63,9 +68,26 @@ impl Mailbox {
             inbox: Lock::default(),
             arrived: Condvar::new(),
             queue: ThreadQueue::default(),
+            identity: OnceLock::new(),
+            unswitched_since: AtomicU64::new(0),
             me: me.clone(),
             runtime,
         })
+    }
+
+    /// For the thread itself, as it starts.
+    pub(super) fn identify(&self) {
+        let name = std::thread::current().name().unwrap_or_default().to_owned();
+        self.identity.get_or_init(|| (sys::thread_id(), name));
+    }
+
+    /// For a thread that runs a goroutine without a P: when that began to run, or to block.
+    pub(crate) fn unswitched_since(&self) -> Nanos {
+        Nanos::from_bits(self.unswitched_since.load(Relaxed))
+    }
+
+    pub(super) fn set_unswitched_since(&self, time: Nanos) {
+        self.unswitched_since.store(time.to_bits(), Relaxed);
     }
 
     pub(super) fn arc(&self) -> Arc<Self> {

@@ -62,6 +62,7 @@ pub use preempt::{
 };
 pub use proc_key::proc_key;
 pub use template::on_clean_thread;
+pub(crate) use threads::ThreadInfo;
 pub use timers::nanotime;
 
 /// The state of one runtime that all its threads share.
@@ -219,6 +220,10 @@ impl Scheduler {
     }
 
     pub(crate) fn count_without_proc(&self, counter: Counter) {
+        // A worker counts a handoff when it gives its own P away.
+        if matches!(counter, Counter::Handoffs) {
+            machine::if_worker(|machine| machine.mailbox.set_unswitched_since(self.coarse_now()));
+        }
         self.counts_without_proc[counter as usize].fetch_add(1, Release);
     }
 

@@ -2,8 +2,8 @@
 //!
 //! Every call that may park begins with a [`checkpoint`], so that must cost next to nothing. It
 //! reads one word that the whole process shares and almost never writes: the number of Ps with a
-//! flag raised, plus the number of `synctest` bubbles and of runtimes that are closing. Only if that
-//! is not zero does it find its thread and look at its own P.
+//! flag raised, plus the number of `synctest` bubbles and of runtimes that are closing or track
+//! locks. Only if that is not zero does it find its thread and look at its own P.
 
 use std::cell::Cell;
 use std::panic::Location;
@@ -23,6 +23,23 @@ pub(super) static REQUESTS: CachePadded<AtomicUsize> = CachePadded::new(AtomicUs
 #[inline]
 pub fn any_requested() -> bool {
     REQUESTS.load(Relaxed) != 0
+}
+
+/// Sends every checkpoint in the process down its cold path, until it is dropped.
+pub(crate) struct StandingRequest(());
+
+impl StandingRequest {
+    pub(crate) fn new() -> Self {
+        REQUESTS.fetch_add(1, Relaxed);
+        Self(())
+    }
+}
+
+impl Drop for StandingRequest {
+    fn drop(&mut self) {
+        // Release: what the request stood for has ended before the checkpoints stop looking.
+        REQUESTS.fetch_sub(1, Release);
+    }
 }
 
 /// Whether the caller could be in a bubble. `--cfg gopark_no_synctest` compiles the hooks that
@@ -142,9 +159,9 @@ thread_local!(static ON_CHECKPOINT: Cell<Option<Box<dyn FnOnce()>>> = const { Ce
 /// Runs `f` on a plain thread, and calls `reached` if it gets to a checkpoint. `f` must not panic.
 pub(crate) fn watch_for_checkpoint(f: impl FnOnce(), reached: impl FnOnce() + 'static) {
     ON_CHECKPOINT.set(Some(Box::new(reached)));
-    REQUESTS.fetch_add(1, Relaxed);
+    let request = StandingRequest::new();
     f();
-    REQUESTS.fetch_sub(1, Relaxed);
+    drop(request);
     ON_CHECKPOINT.take();
 }
 

@@ -3,6 +3,7 @@
 //! The first worker starts with its runtime, and another whenever an idle P has work and no thread
 //! is asleep. Each lives as long as its runtime, unless a goroutine ends while it has it locked.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -12,8 +13,9 @@ use super::idle::Holding;
 use super::mailbox::Mailbox;
 use super::proc::Proc;
 use super::{Scheduler, on_clean_thread, worker};
+use crate::ground::clock::Nanos;
 use crate::ground::shim::{Lock, thread};
-use crate::ground::sys::{self, process::delaying_forks};
+use crate::ground::sys::{self, ThreadId, process::delaying_forks};
 
 /// Host names are resolved on this stack.
 const WORKER_STACK: usize = 2 << 20;
@@ -33,6 +35,15 @@ struct State {
     /// stack may refer to its thread-locals. Its handle keeps those addresses from being reused.
     ended: Vec<(Worker, usize)>,
     started: usize,
+    /// The thread of a `synctest` bubble, which has no worker.
+    host: Option<Arc<Mailbox>>,
+}
+
+/// A thread that runs goroutines, for dumps.
+pub(crate) struct ThreadInfo {
+    pub(crate) id: ThreadId,
+    pub(crate) name: String,
+    pub(crate) mailbox: Arc<Mailbox>,
 }
 
 struct Worker {
@@ -64,6 +75,37 @@ impl fmt::Display for OutOfThreads {
 impl Threads {
     pub(crate) fn count(&self) -> usize {
         self.state.lock().workers.len()
+    }
+
+    /// Lists the calling thread, which the runtime did not start.
+    pub(crate) fn set_host(&self, mailbox: &Arc<Mailbox>) {
+        mailbox.identify();
+        self.state.lock().host = Some(Arc::clone(mailbox));
+    }
+
+    /// Those that have started, by the addresses of their mailboxes.
+    pub(crate) fn by_mailbox(&self) -> HashMap<usize, ThreadInfo> {
+        let info = |mailbox: &Arc<Mailbox>| {
+            let ((id, name), mailbox) = (mailbox.identity.get()?.clone(), Arc::clone(mailbox));
+            Some((
+                Arc::as_ptr(&mailbox).addr(),
+                ThreadInfo { id, name, mailbox },
+            ))
+        };
+        let state = self.state.lock();
+        let workers = state.workers.iter().map(|worker| &worker.mailbox);
+        workers.chain(&state.host).filter_map(info).collect()
+    }
+
+    /// For a thread that is about to lose its P, and last switched goroutines at `time`.
+    pub(crate) fn note_stall(&self, thread: ThreadId, time: Nanos) {
+        let state = self.state.lock();
+        let mut mailboxes = state.workers.iter().rev().map(|worker| &worker.mailbox);
+        let is_it =
+            |mailbox: &&Arc<Mailbox>| mailbox.identity.get().is_some_and(|it| it.0 == thread);
+        if let Some(mailbox) = mailboxes.find(is_it) {
+            mailbox.set_unswitched_since(time);
+        }
     }
 
     pub(super) fn unreserve(&self) {
@@ -141,7 +183,10 @@ impl Scheduler {
         }
         let mailbox = Mailbox::new(self.me.clone());
         let (scheduler, theirs) = (self.arc(), Arc::clone(&mailbox));
-        let body = delaying_forks(move || worker::main(scheduler, theirs, proc()));
+        let body = delaying_forks(move || {
+            theirs.identify();
+            worker::main(scheduler, theirs, proc());
+        });
         let builder = thread::Builder::new().name(format!("gopark-{}", state.started));
         let thread = on_clean_thread(|| builder.stack_size(WORKER_STACK).spawn(body));
         let thread = thread.map_err(sys::explain_thread_error)?;

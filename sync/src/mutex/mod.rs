@@ -4,11 +4,14 @@ use std::cell::UnsafeCell;
 use std::fmt;
 use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
+use std::panic::Location;
+
+use gopark_runtime::plumbing::locks::LockType;
 
 mod raw;
 
 pub use raw::RawMutex;
-pub(crate) use raw::{Processor, counted};
+pub(crate) use raw::{Processor, counted, exclusive, try_tracked};
 
 /// A mutual exclusion lock that parks the goroutine, not its thread.
 ///
@@ -41,6 +44,8 @@ pub(crate) use raw::{Processor, counted};
 /// share(gopark::sync::Mutex::new(std::rc::Rc::new(0)));
 /// ```
 #[derive(Default)]
+// With `raw` first, a guard is the address by which its lock is tracked.
+#[repr(C)]
 pub struct Mutex<T: ?Sized> {
     raw: RawMutex,
     data: UnsafeCell<T>,
@@ -65,11 +70,13 @@ impl<T> Mutex<T> {
 }
 
 impl<T: ?Sized> Mutex<T> {
+    pub(crate) const TYPE: &'static LockType = &LockType::guarding::<T>("Mutex");
+
     /// Waits for the mutex and locks it. It is not reentrant. May park.
     #[inline]
     #[track_caller]
     pub fn lock(&self) -> MutexGuard<'_, T> {
-        self.raw.lock();
+        self.raw.lock_at(Self::TYPE, Location::caller());
         self.guard()
     }
 
@@ -77,7 +84,7 @@ impl<T: ?Sized> Mutex<T> {
     #[inline]
     #[track_caller]
     pub fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
-        self.raw.try_lock().then(|| self.guard())
+        self.raw.try_lock_as(Self::TYPE).then(|| self.guard())
     }
 
     /// Reaches the data without locking, since nobody else can. Never parks.

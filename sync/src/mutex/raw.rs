@@ -12,16 +12,20 @@
 //! unlocks, unless `WOKEN` promises that someone else will take the mutex or find it held.
 //!
 //! That one step is also an unlock's last use of the state, so the next holder may free the mutex.
+//!
+//! Each call has a cold twin for when a checkpoint has anything to do, and only that tracks holders.
 
 use std::fmt;
 use std::panic::Location;
 use std::time::Duration;
 
+use gopark_runtime::plumbing::locks::{self, Access, Attempt, Claim, LockType};
 use gopark_runtime::plumbing::shim::Ordering::{Acquire, Relaxed, Release};
 use gopark_runtime::plumbing::shim::{AtomicU32, spin_loop, spin_rounds};
 use gopark_runtime::plumbing::trace::{SyncEvent, sync_event};
 use gopark_runtime::plumbing::{
-    Call, Nanos, Site, WaitReason, can_spin, checkpoint_at, count_locks, nanotime, switch_point,
+    Call, Nanos, Site, WaitReason, any_requested, can_spin, checkpoint_at, count_locks, nanotime,
+    switch_point,
 };
 use gopark_sema::plumbing::{Abandoned, CountedSema, Place, Wait};
 
@@ -75,6 +79,8 @@ pub(crate) enum Processor {
 }
 
 impl RawMutex {
+    pub(crate) const TYPE: &LockType = &LockType::raw("RawMutex");
+
     /// An unlocked mutex. Never parks.
     pub const fn new() -> Self {
         Self {
@@ -87,13 +93,39 @@ impl RawMutex {
     #[inline]
     #[track_caller]
     pub fn lock(&self) {
-        self.lock_at(Location::caller());
+        self.lock_at(Self::TYPE, Location::caller());
     }
 
     #[inline]
-    pub(crate) fn lock_at(&self, site: Site) {
-        checkpoint_at(Call::Lock, site);
+    pub(crate) fn lock_at(&self, lock_type: &'static LockType, site: Site) {
+        if any_requested() {
+            return self.lock_tracked(lock_type, site);
+        }
         self.acquire(WaitReason::MutexLock, site);
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn lock_tracked(&self, lock_type: &'static LockType, site: Site) {
+        checkpoint_at(Call::Lock, site);
+        self.claim(lock_type, site).take(
+            || exclusive(self.try_acquire()),
+            || self.acquire_slow(WaitReason::MutexLock, site),
+        );
+    }
+
+    fn claim(&self, lock_type: &'static LockType, site: Site) -> Claim {
+        Claim {
+            lock: self.address(),
+            lock_type,
+            access: Access::Write,
+            site,
+        }
+    }
+
+    #[inline]
+    fn address(&self) -> usize {
+        std::ptr::from_ref(self).addr()
     }
 
     /// Locks the mutex if it is free and not reserved for a starving waiter. Never parks.
@@ -101,8 +133,17 @@ impl RawMutex {
     #[track_caller]
     #[must_use]
     pub fn try_lock(&self) -> bool {
-        switch_point();
-        counted(self.try_acquire())
+        self.try_lock_as(Self::TYPE)
+    }
+
+    #[inline]
+    #[track_caller]
+    pub(crate) fn try_lock_as(&self, lock_type: &'static LockType) -> bool {
+        if any_requested() {
+            let claim = self.claim(lock_type, Location::caller());
+            return try_tracked(claim, || exclusive(self.try_acquire()));
+        }
+        self.try_acquire()
     }
 
     /// Unlocks the mutex. May park: a starving waiter is given the processor.
@@ -113,8 +154,29 @@ impl RawMutex {
     #[inline]
     #[track_caller]
     pub fn unlock(&self) {
+        if any_requested() {
+            return self.unlock_tracked();
+        }
+        self.leave(Processor::Yield(Location::caller()));
+    }
+
+    #[cold]
+    #[inline(never)]
+    #[track_caller]
+    fn unlock_tracked(&self) {
+        locks::release(self.address(), Access::Write);
         self.leave(Processor::Yield(Location::caller()));
         checkpoint_at(Call::Unlock, Location::caller());
+    }
+
+    /// Unlocks with no checkpoint. Never parks.
+    #[inline]
+    #[track_caller]
+    pub(crate) fn unlock_in_place(&self) {
+        if any_requested() {
+            locks::release(self.address(), Access::Write);
+        }
+        self.leave(Processor::Keep);
     }
 
     #[inline]
@@ -259,13 +321,22 @@ impl RawMutex {
     }
 
     fn trace_mode_change(&self, old: u32, new: u32) {
-        let addr = std::ptr::from_ref(self).addr();
+        let addr = self.address();
         match (old & STARVING, new & STARVING) {
             (0, STARVING) => sync_event(SyncEvent::StarvationEnter { addr }),
             (STARVING, 0) => sync_event(SyncEvent::StarvationExit { addr }),
             _ => {}
         }
     }
+}
+
+/// The cold side of a `try_` call.
+#[cold]
+#[inline(never)]
+#[track_caller]
+pub(crate) fn try_tracked(claim: Claim, attempt: impl FnOnce() -> Attempt) -> bool {
+    switch_point();
+    counted(claim.try_take(attempt))
 }
 
 /// Passes on whether a `try_` call took its lock, and tells a dropped runtime if so.
@@ -275,6 +346,15 @@ pub(crate) fn counted(locked: bool) -> bool {
         count_locks(Call::Lock);
     }
     locked
+}
+
+/// The outcome of an attempt that shares the lock with nobody.
+pub(crate) fn exclusive(locked: bool) -> Attempt {
+    if locked {
+        Attempt::Alone
+    } else {
+        Attempt::Failed
+    }
 }
 
 /// Whether a newcomer may take the mutex.

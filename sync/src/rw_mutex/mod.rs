@@ -3,6 +3,9 @@
 use std::cell::UnsafeCell;
 use std::fmt;
 use std::ops::{Deref, DerefMut};
+use std::panic::Location;
+
+use gopark_runtime::plumbing::locks::LockType;
 
 mod raw;
 
@@ -35,6 +38,8 @@ pub use raw::{RawRwMutex, ReadLocker};
 /// share(gopark::sync::RwMutex::new(std::cell::Cell::new(0)));
 /// ```
 #[derive(Default)]
+// With `raw` first, a guard is the address by which its lock is tracked.
+#[repr(C)]
 pub struct RwMutex<T: ?Sized> {
     raw: RawRwMutex,
     data: UnsafeCell<T>,
@@ -59,6 +64,8 @@ impl<T> RwMutex<T> {
 }
 
 impl<T: ?Sized> RwMutex<T> {
+    pub(crate) const TYPE: &'static LockType = &LockType::guarding::<T>("RwMutex");
+
     /// Locks for reading, after any writer that holds the lock or waits for it. May park.
     ///
     /// # Panics
@@ -67,7 +74,7 @@ impl<T: ?Sized> RwMutex<T> {
     #[inline]
     #[track_caller]
     pub fn read(&self) -> RwMutexReadGuard<'_, T> {
-        self.raw.read_lock();
+        self.raw.read_lock_at(Self::TYPE, Location::caller());
         RwMutexReadGuard(self)
     }
 
@@ -75,7 +82,7 @@ impl<T: ?Sized> RwMutex<T> {
     #[inline]
     #[track_caller]
     pub fn write(&self) -> RwMutexWriteGuard<'_, T> {
-        self.raw.lock();
+        self.raw.lock_at(Self::TYPE, Location::caller());
         RwMutexWriteGuard(self)
     }
 
@@ -83,14 +90,18 @@ impl<T: ?Sized> RwMutex<T> {
     #[inline]
     #[track_caller]
     pub fn try_read(&self) -> Option<RwMutexReadGuard<'_, T>> {
-        self.raw.try_read_lock().then(|| RwMutexReadGuard(self))
+        self.raw
+            .try_read_lock_as(Self::TYPE)
+            .then(|| RwMutexReadGuard(self))
     }
 
     /// Locks for writing if nobody holds the lock. Never parks.
     #[inline]
     #[track_caller]
     pub fn try_write(&self) -> Option<RwMutexWriteGuard<'_, T>> {
-        self.raw.try_lock().then(|| RwMutexWriteGuard(self))
+        self.raw
+            .try_lock_as(Self::TYPE)
+            .then(|| RwMutexWriteGuard(self))
     }
 
     /// Reaches the data without locking, since nobody else can. Never parks.
@@ -109,7 +120,7 @@ impl<T> From<T> for RwMutex<T> {
 impl<T: ?Sized + fmt::Debug> fmt::Debug for RwMutex<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut shown = f.debug_struct("RwMutex");
-        if self.raw.try_enter_as_reader() {
+        if self.raw.try_enter_as_reader().is_some() {
             gopark_runtime::defer!(self.raw.leave_as_reader());
             // SAFETY: we hold a read lock.
             shown.field("data", &unsafe { &*self.data.get() });

@@ -8,16 +8,20 @@
 //!
 //! The writer withdraws its announcement *after* it has unlocked the writers' mutex. Nobody can get
 //! in before that last step, so whoever gets in may free the lock.
+//!
+//! Each call has a cold twin for when a checkpoint has anything to do, and only that tracks holders.
 
+use std::cell::Cell;
 use std::fmt;
 use std::panic::Location;
 
+use gopark_runtime::plumbing::locks::{self, Access, Attempt, Claim, LockType};
 use gopark_runtime::plumbing::shim::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use gopark_runtime::plumbing::shim::{AtomicI32, spin_loop, spin_rounds, thread};
-use gopark_runtime::plumbing::{Call, Site, WaitReason, checkpoint_at, switch_point};
+use gopark_runtime::plumbing::{Call, Site, WaitReason, any_requested, checkpoint_at};
 use gopark_sema::plumbing::{Abandoned, CountedSema, Wait};
 
-use crate::mutex::{Processor, RawMutex, counted};
+use crate::mutex::{Processor, RawMutex, exclusive, try_tracked};
 
 /// What a writer subtracts from `readers`.
 const WRITER: i32 = 1 << 30;
@@ -52,6 +56,8 @@ pub struct RawRwMutex {
 }
 
 impl RawRwMutex {
+    pub(crate) const TYPE: &LockType = &LockType::raw("RawRwMutex");
+
     /// An unlocked lock. Never parks.
     pub const fn new() -> Self {
         Self {
@@ -71,16 +77,59 @@ impl RawRwMutex {
     #[inline]
     #[track_caller]
     pub fn read_lock(&self) {
-        self.read_lock_at(Location::caller());
+        self.read_lock_at(Self::TYPE, Location::caller());
     }
 
     #[inline]
     #[track_caller]
-    pub(crate) fn read_lock_at(&self, site: Site) {
-        checkpoint_at(Call::Lock, site);
+    pub(crate) fn read_lock_at(&self, lock_type: &'static LockType, site: Site) {
+        if any_requested() {
+            return self.read_lock_tracked(lock_type, site);
+        }
         let before = self.readers.fetch_add(1, Acquire);
         if !(0..MAX_READERS).contains(&before) {
             self.read_lock_slow(before, site);
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    #[track_caller]
+    fn read_lock_tracked(&self, lock_type: &'static LockType, site: Site) {
+        checkpoint_at(Call::Lock, site);
+        let before = Cell::new(0);
+        let attempt = || {
+            before.set(self.readers.fetch_add(1, Acquire));
+            shared(Some(before.get()))
+        };
+        let claim = self.claim(lock_type, Access::Read, site);
+        claim.take(attempt, || self.read_lock_slow(before.get(), site));
+    }
+
+    fn claim(&self, lock_type: &'static LockType, access: Access, site: Site) -> Claim {
+        Claim {
+            lock: self.address(),
+            lock_type,
+            access,
+            site,
+        }
+    }
+
+    #[inline]
+    fn address(&self) -> usize {
+        std::ptr::from_ref(self).addr()
+    }
+
+    /// Unlocks with no checkpoint. Never parks.
+    #[inline]
+    #[track_caller]
+    pub(crate) fn unlock_in_place(&self, access: Access) {
+        if any_requested() {
+            locks::release(self.address(), access);
+        }
+        match access {
+            Access::Read => self.leave_as_reader_checked(),
+            Access::Write => self.leave_as_writer_checked(Processor::Keep),
         }
     }
 
@@ -100,14 +149,24 @@ impl RawRwMutex {
     #[track_caller]
     #[must_use]
     pub fn try_read_lock(&self) -> bool {
-        switch_point();
-        counted(self.try_enter_as_reader())
+        self.try_read_lock_as(Self::TYPE)
     }
 
     #[inline]
-    pub(super) fn try_enter_as_reader(&self) -> bool {
+    #[track_caller]
+    pub(super) fn try_read_lock_as(&self, lock_type: &'static LockType) -> bool {
+        if any_requested() {
+            let claim = self.claim(lock_type, Access::Read, Location::caller());
+            return try_tracked(claim, || shared(self.try_enter_as_reader()));
+        }
+        self.try_enter_as_reader().is_some()
+    }
+
+    /// Returns how many readers there were before.
+    #[inline]
+    pub(super) fn try_enter_as_reader(&self) -> Option<i32> {
         let enter = |readers| (0..MAX_READERS).contains(&readers).then(|| readers + 1);
-        self.readers.fetch_update(Acquire, Relaxed, enter).is_ok()
+        self.readers.fetch_update(Acquire, Relaxed, enter).ok()
     }
 
     /// Gives up one read lock. May park.
@@ -118,13 +177,23 @@ impl RawRwMutex {
     #[inline]
     #[track_caller]
     pub fn read_unlock(&self) {
+        if any_requested() {
+            return self.read_unlock_tracked();
+        }
         self.leave_as_reader_checked();
+    }
+
+    #[cold]
+    #[inline(never)]
+    #[track_caller]
+    fn read_unlock_tracked(&self) {
+        self.unlock_in_place(Access::Read);
         checkpoint_at(Call::Unlock, Location::caller());
     }
 
     #[inline]
     #[track_caller]
-    pub(crate) fn leave_as_reader_checked(&self) {
+    fn leave_as_reader_checked(&self) {
         let leave = |readers| (readers != 0 && readers != -WRITER).then(|| readers - 1);
         match self.readers.fetch_update(Release, Relaxed, leave) {
             Ok(0..) => {}
@@ -140,8 +209,10 @@ impl RawRwMutex {
     /// [`Self::read_unlock`] for a caller that is known to hold a read lock.
     #[inline]
     pub(crate) fn read_unlock_held(&self) {
+        if any_requested() {
+            return self.read_unlock_tracked();
+        }
         self.leave_as_reader();
-        checkpoint_at(Call::Unlock, Location::caller());
     }
 
     #[inline]
@@ -163,16 +234,36 @@ impl RawRwMutex {
     #[inline]
     #[track_caller]
     pub fn lock(&self) {
-        self.lock_at(Location::caller());
+        self.lock_at(Self::TYPE, Location::caller());
     }
 
     #[inline]
-    pub(crate) fn lock_at(&self, site: Site) {
-        checkpoint_at(Call::Lock, site);
+    pub(crate) fn lock_at(&self, lock_type: &'static LockType, site: Site) {
+        if any_requested() {
+            return self.lock_tracked(lock_type, site);
+        }
         self.writers.acquire(WaitReason::RwMutexWrite, site);
         if !self.announce_to_no_readers() {
-            self.wait_for_readers(site);
+            self.wait_for_readers(site, None);
         }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn lock_tracked(&self, lock_type: &'static LockType, site: Site) {
+        checkpoint_at(Call::Lock, site);
+        let is_first_writer = Cell::new(false);
+        let attempt = || {
+            is_first_writer.set(self.writers.try_acquire());
+            exclusive(is_first_writer.get() && self.announce_to_no_readers())
+        };
+        let claim = self.claim(lock_type, Access::Write, site);
+        claim.take(attempt, || {
+            if !is_first_writer.get() {
+                self.writers.acquire(WaitReason::RwMutexWrite, site);
+            }
+            self.wait_for_readers(site, Some(&claim));
+        });
     }
 
     #[inline]
@@ -182,7 +273,7 @@ impl RawRwMutex {
     }
 
     #[cold]
-    fn wait_for_readers(&self, site: Site) {
+    fn wait_for_readers(&self, site: Site, claim: Option<&Claim>) {
         // The last writer may be between its two adjacent steps, where it cannot park.
         let mut spins = 0;
         while self.readers.load(Relaxed) < 0 {
@@ -193,7 +284,8 @@ impl RawRwMutex {
             }
             spin_loop();
         }
-        let inside = self.readers.fetch_sub(WRITER, Acquire);
+        let announce = || self.readers.fetch_sub(WRITER, Acquire);
+        let inside = claim.map_or_else(announce, |claim| claim.hold_back_readers(announce));
         if inside != 0 && self.departing.fetch_add(inside, AcqRel) != -inside {
             let wait = Wait::fifo(WaitReason::RwMutexWrite, site);
             self.writer_sema.acquire(wait);
@@ -205,15 +297,27 @@ impl RawRwMutex {
     #[track_caller]
     #[must_use]
     pub fn try_lock(&self) -> bool {
-        switch_point();
-        if self.readers.load(Relaxed) != 0 || !self.writers.try_acquire() {
-            return false;
-        }
-        let locked = self.announce_to_no_readers();
-        if !locked {
+        self.try_lock_as(Self::TYPE)
+    }
+
+    #[inline]
+    #[track_caller]
+    pub(super) fn try_lock_as(&self, lock_type: &'static LockType) -> bool {
+        let is_first_writer = Cell::new(false);
+        let attempt = || {
+            is_first_writer.set(self.readers.load(Relaxed) == 0 && self.writers.try_acquire());
+            is_first_writer.get() && self.announce_to_no_readers()
+        };
+        let locked = if any_requested() {
+            let claim = self.claim(lock_type, Access::Write, Location::caller());
+            try_tracked(claim, || exclusive(attempt()))
+        } else {
+            attempt()
+        };
+        if is_first_writer.get() && !locked {
             self.writers.leave(Processor::Keep);
         }
-        counted(locked)
+        locked
     }
 
     /// Gives up the write lock. Readers that wait go ahead of the next writer. May park.
@@ -224,13 +328,24 @@ impl RawRwMutex {
     #[inline]
     #[track_caller]
     pub fn unlock(&self) {
+        if any_requested() {
+            return self.unlock_tracked();
+        }
+        self.leave_as_writer_checked(Processor::Yield(Location::caller()));
+    }
+
+    #[cold]
+    #[inline(never)]
+    #[track_caller]
+    fn unlock_tracked(&self) {
+        locks::release(self.address(), Access::Write);
         self.leave_as_writer_checked(Processor::Yield(Location::caller()));
         checkpoint_at(Call::Unlock, Location::caller());
     }
 
     #[inline]
     #[track_caller]
-    pub(crate) fn leave_as_writer_checked(&self, processor: Processor) {
+    fn leave_as_writer_checked(&self, processor: Processor) {
         assert!(
             self.readers.load(Relaxed) < 0 && self.departing.load(Relaxed) == 0,
             "sync: Unlock of unlocked RWMutex; each unlock needs its own lock, \
@@ -243,8 +358,10 @@ impl RawRwMutex {
     #[inline]
     #[track_caller]
     pub(crate) fn unlock_held(&self) {
+        if any_requested() {
+            return self.unlock_tracked();
+        }
         self.leave_as_writer(Processor::Yield(Location::caller()));
-        checkpoint_at(Call::Unlock, Location::caller());
     }
 
     #[inline]
@@ -268,6 +385,15 @@ impl RawRwMutex {
     /// The read side as a [`Locker`](crate::Locker), like Go's `RLocker`. Never parks.
     pub fn read_locker(&self) -> ReadLocker<'_> {
         ReadLocker(self)
+    }
+}
+
+/// The outcome of a reader's attempt, from the count that it found.
+fn shared(readers: Option<i32>) -> Attempt {
+    match readers {
+        Some(0) => Attempt::Alone,
+        Some(1..MAX_READERS) => Attempt::Shared,
+        _ => Attempt::Failed,
     }
 }
 

@@ -13,6 +13,7 @@ use std::time::Duration;
 
 use gopark_trace::{Clock, Site};
 
+use super::deadlocks::{self, DeadlockWatch};
 use super::due::DueTimers;
 use super::loans::Loans;
 use super::strategy::{self, Seed, Strategy};
@@ -29,7 +30,8 @@ use crate::sched::preempt::Flag;
 use crate::sched::proc::Counter;
 use crate::sched::worker::{self, Next};
 use crate::sched::{Mailbox, Scheduler, Wakeup};
-use crate::services::inspect::Dump;
+use crate::services::inspect::{Dump, Outlook};
+use crate::services::locks::Tracking;
 use crate::services::monitor::shutdown;
 use crate::services::os_thread::blocking;
 use crate::services::runs::{self, RunEnd, Runs};
@@ -197,6 +199,8 @@ fn run_on_this_thread(
     };
     machine::seed_random(seed.0);
     let mailbox = Mailbox::new(scheduler.me.clone());
+    scheduler.threads.set_host(&mailbox);
+    let _tracking = Tracking::start(&scheduler.config);
     let machine = Machine::new(Arc::clone(scheduler), mailbox, Box::new(bubble));
     machine.install(
         scheduler
@@ -212,6 +216,11 @@ fn run_on_this_thread(
         // properly, as channels outside the bubble lead to them.
         let driver = AssertUnwindSafe(|| drive(&machine, bubble, &mut due, site, f));
         let result = catch_unwind(driver).unwrap_or_else(|payload| Err(Failure::Panic(payload)));
+        if matches!(result, Err(Failure::Panic(_))) {
+            // The panic may be the test's own timeout.
+            deadlocks::certain(scheduler)
+                .for_each(|deadlock| crate::ground::warn(format_args!("synctest: {deadlock}")));
+        }
         runs::flush_trace(scheduler);
         shut_down(&machine, bubble, due);
         result
@@ -231,7 +240,7 @@ fn drive(
     let scheduler = &*machine.scheduler;
     let run = Runs::of(scheduler).begin();
     let mut main = Some(spawn::spawn_outside(scheduler, Spawn::main(site), f));
-    let mut loans = Loans::default();
+    let (mut loans, mut locks) = (Loans::default(), DeadlockWatch::default());
     loop {
         if let Some(RunEnd::Panic(payload)) = run.try_wait() {
             return Err(Failure::Panic(payload));
@@ -245,7 +254,10 @@ fn drive(
         } else if let Some(goroutine) = bubble.pick(machine) {
             loans
                 .run(machine, goroutine)
-                .map_err(|what| fault(scheduler, &what))?;
+                .map_err(|what| fault(&what, &Dump::of(scheduler)))?;
+            if locks.after_turn(scheduler) {
+                return Err(lock_fault(scheduler, Outlook::Running));
+            }
         } else if let Some(timer) = due.next() {
             timer.fire();
         } else if let Some(waiter) = bubble.idle_waiter.take() {
@@ -253,27 +265,60 @@ fn drive(
         } else if main.is_none() {
             return match scheduler.short_of(Counter::Retired) {
                 0 => Ok(()),
-                _ => Err(fault(
-                    scheduler,
-                    "synctest: goroutine leak: the test's function has returned, but blocked \
-                     goroutines remain. Time stops when it returns, so wait for them or stop them \
-                     first.",
-                )),
+                _ => Err(leftovers(machine)),
             };
         } else if machine.timers().could_wake() && scheduler.next_timer() != Nanos::NEVER {
+            if let Some(outlook) = locks.before_jump(scheduler) {
+                return Err(lock_fault(scheduler, outlook));
+            }
             scheduler.set_coarse_now(scheduler.next_timer());
         } else {
             return Err(fault(
-                scheduler,
                 "synctest: all goroutines are asleep - deadlock! A bubble does not wait for \
                  threads, goroutines, timers or contexts outside it.",
+                &Dump::with_outlook(scheduler, Outlook::Asleep),
             ));
         }
     }
 }
 
-fn fault(scheduler: &Scheduler, what: &str) -> Failure {
-    Failure::Fault(format!("{what}\n\n{}", Dump::of(scheduler)))
+fn fault(what: &str, dump: &Dump) -> Failure {
+    Failure::Fault(format!("{what}\n\n{dump}"))
+}
+
+fn lock_fault(scheduler: &Scheduler, outlook: Outlook) -> Failure {
+    let what = if outlook == Outlook::Running {
+        "synctest: deadlock! Goroutines wait for locks that will never be free."
+    } else {
+        "synctest: possible deadlock: goroutines still wait for the same locks after the clock has \
+         jumped over 100,000 times. If another is yet to unlock them, set GOPARK_TRACK_LOCKS=0."
+    };
+    fault(what, &Dump::with_outlook(scheduler, outlook))
+}
+
+/// For goroutines that are still parked when the test's function has returned.
+fn leftovers(machine: &Machine) -> Failure {
+    let outlook = if machine.timers().could_wake() {
+        Outlook::Overdue
+    } else {
+        Outlook::Asleep
+    };
+    let dump = Dump::with_outlook(&machine.scheduler, outlook);
+    let what = match dump.deadlocks().iter().map(|found| found.is_certain).max() {
+        Some(true) => {
+            "synctest: deadlock! The test's function has returned, but goroutines wait for locks \
+             that will never be free."
+        }
+        Some(false) => {
+            "synctest: possible deadlock: the test's function has returned, but goroutines still \
+             wait for locks. Time stops when it returns, so wait for them first."
+        }
+        None => {
+            "synctest: goroutine leak: the test's function has returned, but blocked goroutines \
+             remain. Time stops when it returns, so wait for them or stop them first."
+        }
+    };
+    fault(what, &dump)
 }
 
 /// Drops what has not started, and gives what can run its last calls.

@@ -1,6 +1,7 @@
 //! Deterministic tests: one thread, a virtual clock and a seeded scheduler.
 
 mod bubble;
+mod deadlocks;
 mod due;
 mod loans;
 mod strategy;
@@ -36,7 +37,8 @@ use bubble::Bubble;
 ///
 /// # Panics
 /// If `f` panics, or a goroutine that nobody joins. If every goroutine is parked with no timer to
-/// wait for. If one is still parked when `f` has returned and the rest have settled.
+/// wait for. If goroutines are in a [deadlock](crate::Dump::deadlocks) over locks, whatever else
+/// still runs. If one is still parked when `f` has returned and the rest have settled.
 #[track_caller]
 pub fn run<F, T>(f: F) -> T
 where

@@ -12,7 +12,7 @@ use std::ptr::{self, NonNull};
 use corosensei::CoroutineResult;
 use gopark_trace::{Site, WaitReason, YieldCause};
 
-use super::{Goroutine, GoroutineRef, Runnable, Status};
+use super::{Goroutine, GoroutineRef, Park, Runnable, Status};
 use crate::ground::clock::Nanos;
 use crate::ground::shim::{self, Ordering::*};
 use crate::ground::stack::{Stack, StackSize};
@@ -84,7 +84,7 @@ impl Commit {
 }
 
 /// A goroutine is resumed with this to run a closure and suspend again.
-type Inspection = Option<NonNull<&'static mut dyn FnMut()>>;
+type Inspection = Option<NonNull<&'static mut dyn FnMut(&Switch)>>;
 /// What a goroutine suspends with. `None` ends an inspection.
 type Request = Option<NonNull<Switch>>;
 #[cfg(not(gopark_own_switch))]
@@ -169,7 +169,7 @@ impl Goroutine {
         let mut request = Some(NonNull::from(&switch));
         while let Some(mut inspection) = yielder.suspend(request) {
             // SAFETY: the inspector waits in `resume` until the next `suspend`.
-            (unsafe { inspection.as_mut() })();
+            (unsafe { inspection.as_mut() })(&switch);
             request = None;
         }
     }
@@ -204,6 +204,13 @@ impl Goroutine {
     /// No other thread may be able to resume the goroutine.
     pub(crate) unsafe fn live_stack(&self, default_size: StackSize) -> Option<Range<usize>> {
         self.await_inspector();
+        // SAFETY: by the caller's promise.
+        unsafe { self.saved_stack(default_size) }
+    }
+
+    /// # Safety
+    /// The goroutine must be suspended, and nobody else may resume or inspect it meanwhile.
+    unsafe fn saved_stack(&self, default_size: StackSize) -> Option<Range<usize>> {
         let size = self.stack_size(default_size);
         // SAFETY: by the caller's promise.
         let (guard, context) = unsafe { (self.guard_page(size)?, self.context()) };
@@ -211,6 +218,14 @@ impl Goroutine {
         // SAFETY: it is in the record.
         let pointer = unsafe { saved_stack_pointer(context.fiber.get(), guard.end + 1..=top - 1) };
         Some(pointer?..top)
+    }
+
+    /// The address of the mailbox of the thread that runs it, or last did. It may be stale at once.
+    pub(crate) fn home_address(&self) -> usize {
+        let home = self.context.get().expose_provenance() + std::mem::offset_of!(Context, home);
+        // SAFETY: it is in the record.
+        let mut word = unsafe { words::find(home..home + size_of::<usize>(), 0..=usize::MAX) };
+        word.next().map_or(0, |word| word.value & !LOCKED)
     }
 
     #[inline(always)]
@@ -319,44 +334,91 @@ impl Runnable {
 }
 
 impl GoroutineRef {
-    /// Runs `f` on the stack of this goroutine, if it is parked and has room to spare. `f` gets
-    /// the stack's addresses, and must not park. Returns whether it ran.
+    /// Calls `f` if this goroutine is parked, and keeps it so meanwhile. Not if another is doing so.
     ///
     /// The inspector raises `inspected`, fences and reads the status. A waker changes the status
     /// before it queues the goroutine, and the thread that dequeues it fences and reads
     /// `inspected`. So at least one of the two sees the other, and stands back.
+    fn while_parked<T>(&self, f: impl FnOnce() -> Option<T>) -> Option<T> {
+        if self.inspected.swap(true, SeqCst) {
+            return None;
+        }
+        shim::fence_after_rmw();
+        let result = matches!(self.status(), Status::Waiting(_)).then(f);
+        self.inspected.store(false, Release);
+        result?
+    }
+
+    /// Runs `f` on the goroutine's stack.
+    ///
+    /// # Safety
+    /// Only inside `while_parked`, and `f` must neither panic nor park.
+    unsafe fn visit(&self, mut f: &mut dyn FnMut(&Switch)) {
+        // SAFETY: it is suspended, and stays so. The closure is not used once `resume` has returned.
+        if let Some(fiber) = unsafe { &mut *self.context().fiber.get() } {
+            fiber.resume(Some(NonNull::from(&mut f).cast()));
+        }
+    }
+
+    /// Runs `f` on the stack of this goroutine, if it is parked and has room to spare. `f` gets
+    /// the stack's addresses, and must not park. Returns whether it ran.
     pub(crate) fn inspect(&self, default_size: StackSize, mut f: impl FnMut(Range<usize>)) -> bool {
         /// The unwinder takes a few KiB.
         const ROOM: usize = 16 << 10;
-        if self.inspected.swap(true, SeqCst) {
-            return false;
-        }
-        shim::fence_after_rmw();
-        let mut ran = false;
-        if matches!(self.status(), Status::Waiting(_)) {
-            let size = self.stack_size(default_size);
-            // SAFETY: the goroutine is suspended, and stays so while `inspected` is up.
-            let guard = unsafe { self.guard_page(size) };
-            let mut if_room = || {
+        let ran = self.while_parked(|| {
+            let (size, mut ran) = (self.stack_size(default_size), None);
+            // SAFETY: the goroutine is suspended, and stays so.
+            let bottom = unsafe { self.guard_page(size) }?.end;
+            let mut if_room = |_: &Switch| {
                 let here = ptr::from_ref(&std::hint::black_box(0u8)).addr();
-                let stack = guard
-                    .as_ref()
-                    .map(|guard| guard.end..guard.end + size.bytes());
-                if let Some(stack) =
-                    stack.filter(|stack| (stack.start + ROOM..stack.end).contains(&here))
-                {
+                let stack = bottom..bottom + size.bytes();
+                if (stack.start + ROOM..stack.end).contains(&here) {
                     // A panic would unwind the goroutine out of the queue that it waits in.
                     crate::ground::panic::contain_panic(|| f(stack));
-                    ran = true;
+                    ran = Some(());
                 }
             };
-            let mut inspection: &mut dyn FnMut() = &mut if_room;
-            // SAFETY: as above. The closure is not used once `resume` has returned.
-            if let Some(fiber) = unsafe { &mut *self.context().fiber.get() } {
-                fiber.resume(Some(NonNull::from(&mut inspection).cast()));
-            }
+            // SAFETY: we are inside `while_parked`.
+            unsafe { self.visit(&mut if_room) };
+            ran
+        });
+        ran.is_some()
+    }
+
+    /// Shows `f` how this goroutine is parked, if it is. `f` must not park.
+    pub(crate) fn examine<T>(
+        &self,
+        default_size: StackSize,
+        f: impl FnOnce(&Park<'_>) -> Option<T>,
+    ) -> Option<T> {
+        /// For the few frames of the visit, unoptimised.
+        const ROOM: usize = 1 << 10;
+        /// Another dump is soon done with it.
+        const TRIES: usize = 100;
+        for _ in (0..TRIES).take_while(|_| self.inspected.load(Relaxed)) {
+            shim::thread::yield_now();
         }
-        self.inspected.store(false, Release);
-        ran
+        self.while_parked(|| {
+            // SAFETY: the goroutine is suspended, and stays so.
+            let live_stack = unsafe { self.saved_stack(default_size) }?;
+            if live_stack.len() + ROOM > self.stack_size(default_size).bytes() {
+                return None;
+            }
+            let mut parked = None;
+            let mut read = |switch: &Switch| {
+                if let Switch::Park(reason, commit) = switch {
+                    parked = Some((*reason, commit.closure.expose_provenance()));
+                }
+            };
+            // SAFETY: we are inside `while_parked`.
+            unsafe { self.visit(&mut read) };
+            let (reason, commit) = parked?;
+            f(&Park {
+                goroutine: self,
+                reason,
+                commit,
+                live_stack,
+            })
+        })
     }
 }

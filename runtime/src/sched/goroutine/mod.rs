@@ -13,6 +13,8 @@ mod abandon;
 pub(crate) mod arena;
 mod context;
 mod join;
+pub(crate) mod marks;
+mod parked;
 mod payload;
 mod status;
 
@@ -25,16 +27,19 @@ use std::ptr::{self, NonNull};
 
 use gopark_trace::{Function, Site};
 
-use super::Scheduler;
+use super::{Scheduler, machine, preempt};
 use crate::ground::clock::Nanos;
 use crate::ground::extensions::Extensions;
 use crate::ground::shim::{AtomicBool, AtomicPtr, AtomicU8, AtomicU32, AtomicU64, Ordering::*};
 use crate::ground::stack::StackSize;
+use crate::ground::sys::words;
 use context::Context;
+use marks::{Mark, Marks};
 
 pub use abandon::on_abandon;
 pub(crate) use context::{Commit, Entry, Home, PendingSwitch, Switch};
 pub(crate) use join::{JoinRef, Joiner};
+pub(crate) use parked::{Park, ParkStamp};
 pub(crate) use payload::Payload;
 pub(crate) use status::Status;
 
@@ -56,9 +61,9 @@ pub(crate) struct Goroutine {
     status: AtomicU8,
     /// Someone is running code on the stack of the parked goroutine. See [`GoroutineRef::inspect`].
     inspected: AtomicBool,
-    /// It is in a thread's own queue. Only for dumps.
-    awaits_thread: AtomicBool,
+    pub(crate) marks: Marks,
     runtime: AtomicPtr<Scheduler>,
+    /// A dump may put a [`ParkStamp`] in its top bits.
     wait_site: AtomicPtr<Location<'static>>,
     waiting_since: AtomicU64,
     context: UnsafeCell<MaybeUninit<Context>>,
@@ -104,11 +109,31 @@ impl Goroutine {
     }
 
     pub(crate) fn awaits_thread(&self) -> bool {
-        self.awaits_thread.load(Relaxed)
+        self.marks.has(Mark::AwaitsThread)
     }
 
     pub(super) fn set_awaits_thread(&self, awaits: bool) {
-        self.awaits_thread.store(awaits, Relaxed);
+        if awaits {
+            self.marks.set(Mark::AwaitsThread);
+        } else {
+            self.marks.clear(Mark::AwaitsThread);
+        }
+    }
+
+    /// Whether its runtime was dropped before it finished.
+    pub(crate) fn was_abandoned(&self) -> bool {
+        self.state.load(Relaxed) & ABANDONED != 0
+    }
+
+    pub(crate) fn address(&self) -> usize {
+        ptr::from_ref(self).addr()
+    }
+
+    /// Whether the payload has this word in it. A result stays there after it has been taken.
+    pub(crate) fn payload_has(&self, word: usize) -> bool {
+        let start = ptr::from_ref(&self.payload).expose_provenance();
+        // SAFETY: it is in the record.
+        unsafe { words::find(start..start + size_of::<Payload>(), word..=word) }.count() > 0
     }
 
     pub(crate) fn spawn_site(&self) -> Site {
@@ -129,8 +154,8 @@ impl Goroutine {
 
     /// Where it last parked or yielded.
     pub(crate) fn wait_site(&self) -> Option<Site> {
-        // SAFETY: the field holds null or a `Site`.
-        unsafe { self.wait_site.load(Relaxed).as_ref() }
+        // SAFETY: but for the stamp, the field holds null or a `Site`.
+        unsafe { ParkStamp::strip(self.wait_site.load(Relaxed)).as_ref() }
     }
 
     /// When it last parked, by the monitor's coarse clock.
@@ -236,10 +261,20 @@ impl Deref for Runnable {
 }
 
 impl Runnable {
-    /// Brings a free record to life. `params.entry` is to find `body` in the payload.
+    /// Brings a free record to life. `params.entry` is to find `body` in the payload: the
+    /// closure and its supervisor, which has a size only if it is a scope.
     #[inline]
-    pub(crate) fn new<B>(free: arena::Free, params: Params<'_>, body: B) -> (Self, JoinRef) {
+    pub(crate) fn new<F: FnOnce() -> T, T, O>(
+        free: arena::Free,
+        params: Params<'_>,
+        body: (F, O),
+    ) -> (Self, JoinRef) {
         let record = Reference(free.0);
+        let borrows = size_of::<O>() > 0;
+        record.marks.reset(borrows, std::mem::needs_drop::<T>());
+        if borrows {
+            machine::with_goroutine(|parent| parent.map(|parent| parent.marks.set(Mark::Lends)));
+        }
         record
             .runtime
             .store(ptr::from_ref(params.runtime).cast_mut(), Relaxed);
@@ -257,7 +292,11 @@ impl Runnable {
         // SAFETY: nobody else touches the cells of a free record.
         unsafe {
             (*record.context.get()).write(Context::new());
-            record.payload.put(body);
+            record.payload.put(if preempt::any_requested() {
+                noted(body)
+            } else {
+                body
+            });
         }
         // Pairs with `GoroutineRef::new`.
         record.state.store(2 * REFERENCE, Release);
@@ -290,6 +329,13 @@ impl Runnable {
     }
 }
 
+/// By value, so that an ordinary spawn need not put the closure in memory for this.
+#[cold]
+fn noted<F, O>(body: (F, O)) -> (F, O) {
+    marks::note_transfer(&body.0);
+    body
+}
+
 /// Keeps someone else's record from being reused while it is looked at.
 pub(crate) struct GoroutineRef(Reference);
 
@@ -299,6 +345,13 @@ impl GoroutineRef {
         let add = |state| (state >= REFERENCE).then(|| state + REFERENCE);
         record.state.fetch_update(Acquire, Relaxed, add).ok()?;
         Some(Self(Reference(NonNull::from(record))))
+    }
+}
+
+impl Clone for GoroutineRef {
+    fn clone(&self) -> Self {
+        self.state.fetch_add(REFERENCE, Relaxed);
+        Self(Reference(self.0.0))
     }
 }
 

@@ -10,10 +10,12 @@ use std::ptr::NonNull;
 
 use gopark_trace::{Site, WaitReason};
 
+use super::operands::Handle;
 use super::queue::{Node, Wait, WaitQueue};
 use super::{TryRecvError, TrySendError};
 use crate::ground::shim::Ordering::{Relaxed, SeqCst};
 use crate::ground::shim::{AtomicBool, Guard, Lock, fence_after_rmw};
+use crate::sched::goroutine::marks::note_transfer;
 use crate::sched::last_calls::Call;
 use crate::sched::{self, Wakeup};
 
@@ -199,7 +201,12 @@ impl<T> Channel<T> {
         } else {
             Direction::Recv
         };
-        sched::preempt::checkpoint_at(if SEND { Call::Other } else { Call::Receive }, site);
+        if !SEND {
+            sched::checkpoint_at(Call::Receive, site);
+        } else if sched::any_requested() {
+            // SAFETY: `operate_or_wait` made the node from an `Option<T>`.
+            checkpoint_before_send(unsafe { node.slot.cast::<Option<T>>().as_ref() }, site);
+        }
         // SAFETY: `operate_or_wait` made the node from an `Option<T>`.
         let mut queues = self
             .operate(direction, unsafe { node.slot.cast().as_mut() })
@@ -212,31 +219,27 @@ impl<T> Channel<T> {
     /// The switch is inlined into the user's function, and the rest need not be: see
     /// [`sched::park`].
     #[inline(always)]
-    fn operate_or_wait<const SEND: bool>(&self, slot: &mut Option<T>, site: Site) {
-        let (node, wait) = (Node::new(slot), Wait::single());
+    fn operate_or_wait<const SEND: bool>(&self, via: Handle, slot: &mut Option<T>, site: Site) {
+        let (node, wait) = (Node::new(slot), Wait::single(via));
         let reason = if SEND {
             WaitReason::ChanSend
         } else {
             WaitReason::ChanReceive
         };
-        let token = &raw const wait.wakeup;
-        // SAFETY: we park if we were queued. The token is out of a partner's reach until `commit`
-        // drops the guard, as its last act.
+        // SAFETY: we park if we were queued. The token is out of a partner's reach until the guard
+        // is dropped, as the last act.
         unsafe {
             if let Some(queues) = self.operate_or_enlist::<SEND>(&node, &wait, site) {
-                sched::park(reason, site, move |wakeup| {
-                    (*token).set(Some(wakeup));
-                    drop(queues);
-                });
+                wait.park(reason, site, move || drop(queues));
             }
         }
     }
 
     #[inline(always)]
     #[track_caller]
-    pub(super) fn send(&self, value: T) {
+    pub(super) fn send(&self, via: Handle, value: T) {
         let mut slot = Some(value);
-        self.operate_or_wait::<true>(&mut slot, Location::caller());
+        self.operate_or_wait::<true>(via, &mut slot, Location::caller());
         if slot.is_some() {
             drop(slot);
             send_on_closed();
@@ -244,16 +247,19 @@ impl<T> Channel<T> {
     }
 
     #[inline(always)]
-    pub(super) fn recv(&self, site: Site) -> Option<T> {
+    pub(super) fn recv(&self, via: Handle, site: Site) -> Option<T> {
         let mut slot = None;
-        self.operate_or_wait::<false>(&mut slot, site);
+        self.operate_or_wait::<false>(via, &mut slot, site);
         slot
     }
 
     #[track_caller]
     pub(super) fn try_send(&self, value: T) -> Result<(), TrySendError<T>> {
-        sched::switch_point();
         let mut slot = Some(value);
+        if sched::any_requested() {
+            note_transfer(&slot);
+            sched::switch_point();
+        }
         let over = self.operate(Direction::Send, &mut slot).is_ok();
         match slot {
             None => Ok(()),
@@ -304,6 +310,13 @@ impl<T> Channel<T> {
         // SAFETY: the lock is held.
         unsafe { &*self.buffer.get() }.len()
     }
+}
+
+#[cold]
+#[inline(never)]
+fn checkpoint_before_send<T>(slot: &Option<T>, site: Site) {
+    note_transfer(slot);
+    sched::checkpoint_at(Call::Other, site);
 }
 
 #[cold]

@@ -2,6 +2,7 @@
 
 mod channel;
 mod errors;
+mod operands;
 mod queue;
 pub(crate) mod select;
 mod views;
@@ -10,8 +11,10 @@ use std::fmt;
 use std::sync::Arc;
 
 use channel::Channel;
+use operands::Handle;
 
 pub use errors::{TryRecvError, TrySendError};
+pub(crate) use operands::{Operand, operands};
 pub use select::{RecvOperand, Select, SendOperand};
 pub use views::{
     IntoIter, Iter, Receiver, RecvHook, Sender, has_receivers, hooked_receiver, offer,
@@ -34,6 +37,7 @@ pub use views::{
 /// assert_eq!(numbers.iter().collect::<Vec<_>>(), [1, 2, 3]);
 /// # });
 /// ```
+#[repr(transparent)]
 pub struct Chan<T>(Arc<Channel<T>>);
 
 impl<T> Chan<T> {
@@ -55,14 +59,19 @@ impl<T> Chan<T> {
     #[inline(always)]
     #[track_caller]
     pub fn send(&self, value: T) {
-        self.0.send(value);
+        self.0.send(Handle::new(self), value);
     }
 
     /// Waits for a value. `None` means that the channel is closed and drained. May park.
     #[inline(always)]
     #[track_caller]
     pub fn recv(&self) -> Option<T> {
-        self.0.recv(std::panic::Location::caller())
+        self.recv_at(std::panic::Location::caller())
+    }
+
+    #[inline(always)]
+    fn recv_at(&self, site: gopark_trace::Site) -> Option<T> {
+        self.0.recv(Handle::new(self), site)
     }
 
     /// Sends a value if that needs no waiting. Never parks.

@@ -3,44 +3,100 @@
 //! Nodes live on their waiters' stacks, and belong to the channel's lock while they are queued.
 
 use std::cell::Cell;
+use std::mem::MaybeUninit;
 use std::ptr::{self, NonNull};
 
+use gopark_trace::{Site, WaitReason};
+
+use super::operands::Handle;
+use super::select::Case;
 use crate::ground::shim::{AtomicPtr, Ordering::*};
-use crate::sched::Wakeup;
+use crate::sched::{self, Wakeup};
 
 /// One parked operation. A select has one of these, and a [`Node`] for each case.
+#[repr(C)]
 pub(super) struct Wait {
     /// Filled before any channel's lock is released, and then only read.
-    pub(super) wakeup: Cell<Option<Wakeup>>,
-    /// `None` if there is one node, whose channel's lock is enough to pick one waker.
-    winner: Option<AtomicPtr<Node>>,
+    wakeup: Cell<Option<Wakeup>>,
+    operation: Operation,
+}
+
+/// The handle and the cases are here only for dumps.
+enum Operation {
+    /// There is one node, whose channel's lock is enough to pick one waker.
+    Single(Handle),
+    Select {
+        winner: AtomicPtr<Node>,
+        cases: NonNull<[Case<'static>]>,
+    },
 }
 
 impl Wait {
     #[inline]
-    pub(super) fn single() -> Self {
+    pub(super) fn single(handle: Handle) -> Self {
         Self {
             wakeup: Cell::new(None),
-            winner: None,
+            operation: Operation::Single(handle),
         }
     }
 
-    pub(super) fn contested() -> Self {
+    pub(super) fn contested(cases: &[Case<'_>]) -> Self {
         Self {
             wakeup: Cell::new(None),
-            winner: Some(AtomicPtr::new(ptr::null_mut())),
+            operation: Operation::Select {
+                winner: AtomicPtr::new(ptr::null_mut()),
+                cases: NonNull::slice_from_raw_parts(NonNull::from(cases).cast(), cases.len()),
+            },
+        }
+    }
+
+    /// Parks the caller, stores its token and calls `unlock`.
+    ///
+    /// # Safety
+    /// `unlock` must be fit for the commit step of [`sched::park`], and keep the token out of reach
+    /// until it is called.
+    #[inline(always)]
+    pub(super) unsafe fn park(&self, reason: WaitReason, site: Site, unlock: impl FnOnce()) {
+        /// A dump finds the `Wait` at the start of the closure.
+        #[repr(C)]
+        struct Captured<F>(*const Wait, F);
+        let captured = Captured(self, unlock);
+        // SAFETY: by the caller's promise. The `Wait` stays in place while the caller is parked.
+        unsafe {
+            sched::park(reason, site, move |wakeup| {
+                let whole = captured;
+                (*whole.0).wakeup.set(Some(wakeup));
+                whole.1();
+            });
+        }
+    }
+
+    /// The handles that the operation borrows.
+    ///
+    /// # Safety
+    /// Its goroutine must stay parked meanwhile.
+    pub(super) unsafe fn handles(wait: *const Self) -> Vec<Handle> {
+        // SAFETY: the wait and its cases are alive, and nobody changes what is read of them.
+        unsafe {
+            match &(*wait).operation {
+                Operation::Single(handle) => vec![*handle],
+                Operation::Select { cases, .. } => {
+                    cases.as_ref().iter().filter_map(Case::handle).collect()
+                }
+            }
         }
     }
 
     pub(super) fn is_won_by(&self, node: &Node) -> bool {
-        self.winner
-            .as_ref()
-            .is_none_or(|winner| ptr::eq(winner.load(Relaxed), node))
+        match &self.operation {
+            Operation::Single(_) => true,
+            Operation::Select { winner, .. } => ptr::eq(winner.load(Relaxed), node),
+        }
     }
 
     #[inline]
     fn win(&self, node: NonNull<Node>) -> Option<Wakeup> {
-        if let Some(winner) = &self.winner {
+        if let Operation::Select { winner, .. } = &self.operation {
             // The channel's lock orders the rest.
             winner
                 .compare_exchange(ptr::null_mut(), node.as_ptr(), Relaxed, Relaxed)
@@ -57,8 +113,31 @@ pub(super) struct Node {
     pub(super) slot: NonNull<()>,
     /// `None` while it is not queued.
     wait: Cell<Option<NonNull<Wait>>>,
-    previous: Cell<Option<NonNull<Node>>>,
-    next: Cell<Option<NonNull<Node>>>,
+    previous: Link,
+    next: Link,
+}
+
+/// A node's neighbour. Most nodes are never queued, so it is first written when one is.
+struct Link(Cell<MaybeUninit<Option<NonNull<Node>>>>);
+
+impl Link {
+    #[inline]
+    fn unset() -> Self {
+        Self(Cell::new(MaybeUninit::uninit()))
+    }
+
+    #[inline]
+    fn set(&self, node: Option<NonNull<Node>>) {
+        self.0.set(MaybeUninit::new(node));
+    }
+
+    /// # Safety
+    /// Its node must have been queued.
+    #[inline]
+    unsafe fn get(&self) -> Option<NonNull<Node>> {
+        // SAFETY: `push` sets both links.
+        unsafe { self.0.get().assume_init() }
+    }
 }
 
 impl Node {
@@ -67,8 +146,8 @@ impl Node {
         Self {
             slot: NonNull::from(slot).cast(),
             wait: Cell::new(None),
-            previous: Cell::new(None),
-            next: Cell::new(None),
+            previous: Link::unset(),
+            next: Link::unset(),
         }
     }
 }
@@ -112,9 +191,9 @@ impl WaitQueue {
     #[inline]
     pub(super) unsafe fn remove(&mut self, node: &Node) -> Option<NonNull<Wait>> {
         let wait = node.wait.take()?;
-        let (previous, next) = (node.previous.get(), node.next.get());
-        // SAFETY: its neighbours are queued here, and so alive.
+        // SAFETY: it and its neighbours are queued here, and so alive.
         unsafe {
+            let (previous, next) = (node.previous.get(), node.next.get());
             match previous {
                 Some(previous) => previous.as_ref().next.set(next),
                 None => self.head = next,

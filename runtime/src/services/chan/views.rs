@@ -88,7 +88,7 @@ pub struct Receiver<T> {
 #[inline(always)]
 fn recv_hooked<T>(chan: &Chan<T>, hook: Option<&dyn RecvHook>, site: Site) -> Option<T> {
     hook.inspect(|hook| hook.before_recv());
-    let value = chan.0.recv(site);
+    let value = chan.recv_at(site);
     hook.inspect(|hook| hook.after_recv());
     value
 }

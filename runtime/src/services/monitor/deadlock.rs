@@ -16,7 +16,7 @@ use crate::ground::sys;
 pub(super) use crate::sched::timers::runtimes::{register, unregister};
 use crate::sched::timers::{fallback, heap, runtimes};
 use crate::sched::{self, Scheduler};
-use crate::services::inspect::Dump;
+use crate::services::inspect::{Dump, Outlook};
 use crate::services::runs::Runs;
 
 const FIRST_DELAY: Duration = Duration::from_millis(20);
@@ -47,7 +47,7 @@ impl Detector {
                 return self.due;
             }
             if is_deadlocked() {
-                let dump = Dump::of(scheduler);
+                let dump = Dump::with_outlook(scheduler, Outlook::Asleep);
                 let report = format!("all goroutines are asleep - deadlock!\n\n{dump}");
                 Runs::of(scheduler).end_in_deadlock(&report);
             }

@@ -2,11 +2,12 @@
 //!
 //! While any P is busy it makes a round every millisecond, to keep the coarse clock and to
 //! [`retake`] Ps that are stuck. Once all are idle it looks for a [`deadlock`], has
-//! memory given back ([`scavenger`]) and sleeps until a P gets busy. In the end it carries out the
-//! [`shutdown`].
+//! memory given back ([`scavenger`]) and sleeps until a P gets busy. Busy or not, it keeps an eye
+//! on waits for [`locks`]. In the end it carries out the [`shutdown`].
 
 mod absence;
 mod deadlock;
+mod locks;
 mod reports;
 mod retake;
 mod scavenger;
@@ -20,6 +21,7 @@ use crate::ground::clock::Nanos;
 use crate::ground::shim::Lock;
 use crate::ground::sys;
 use crate::sched::{Scheduler, on_clean_thread};
+use crate::services::locks::Tracking;
 use reports::Reports;
 use shutdown::Progress;
 
@@ -35,8 +37,10 @@ impl Monitor {
     pub(crate) fn start(scheduler: &Arc<Scheduler>) -> io::Result<Self> {
         let (sender, progress) = mpsc::channel();
         let (runtime, mut reports) = (Arc::clone(scheduler), Reports::new(scheduler));
+        let tracking = Tracking::start(&scheduler.config);
         let body = move || {
             let (retaker, scavenger) = watch(&runtime, &mut reports);
+            drop(tracking);
             shutdown::carry_out(&runtime, retaker, scavenger, |progress| {
                 reports.stop();
                 // A runtime that its own goroutine dropped does not listen.
@@ -70,6 +74,7 @@ fn watch<'a>(
     let mut retaker = retake::Retaker::new(scheduler);
     let mut scavenger = scavenger::Scavenger::default();
     let mut detector = deadlock::Detector::default();
+    let mut lock_watch = locks::LockWatch::default();
     let mut activations = 0;
     while !scheduler.is_closing() {
         let now = Nanos::real_now();
@@ -84,7 +89,8 @@ fn watch<'a>(
         }
         let chores = scavenger
             .round(scheduler, now)
-            .min(reports.round(scheduler, now));
+            .min(reports.round(scheduler, now))
+            .min(lock_watch.round(scheduler, now));
         scheduler.monitor.sleep(next_round.min(chores));
     }
     deadlock::unregister(scheduler);

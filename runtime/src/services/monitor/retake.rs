@@ -20,6 +20,7 @@ use crate::ground::sys::{self, ThreadId, ThreadState};
 use crate::sched::preempt::Flag;
 use crate::sched::proc::{Counter, ProcView};
 use crate::sched::{Scheduler, hook};
+use crate::services::inspect::{LastSwitch, LastSwitches};
 
 /// The time between rounds just after a blocked thread was relieved: more tend to follow.
 const QUICK_TICK: Duration = Duration::from_micros(50);
@@ -118,6 +119,14 @@ impl<'a> Retaker<'a> {
             };
             self.relieve(scheduler, id, stuck, now);
         }
+        let mut published = LastSwitches::of(scheduler).0.lock();
+        published.clear();
+        published.extend(self.watches.iter().map(|watch| LastSwitch {
+            holder: watch.holder,
+            switches: watch.switches,
+            seen_at: watch.switch_seen_at,
+        }));
+        drop(published);
         let slice = scheduler.config.time_slice.unwrap_or(TICK).max(QUICK_TICK);
         now.after(if now < self.quick_until {
             QUICK_TICK
@@ -142,7 +151,11 @@ impl<'a> Retaker<'a> {
         if scheduler.procs.len() + scheduler.idle.counts().detached >= limit {
             return scheduler.tracer.warn_of_thread_limit(config.max_threads);
         }
-        let announce = || hook::emit_on(scheduler, id, EventKind::Relieve { cause });
+        let announce = || {
+            let last_switch = self.watches[id.index()].switch_seen_at;
+            scheduler.threads.note_stall(stuck.thread, last_switch);
+            hook::emit_on(scheduler, id, EventKind::Relieve { cause });
+        };
         if scheduler.evict(id, stuck.view, limit, announce) {
             scheduler.count_without_proc(Counter::Handoffs);
             self.watches[id.index()] = Watch::default();

@@ -14,10 +14,12 @@ use gopark_trace::{Site, WaitReason};
 
 use super::operand::{End, RecvOperand, SendOperand};
 use crate::ground::shim::Guard;
+use crate::sched::goroutine::marks::note_transfer;
 use crate::sched::last_calls::Call;
 use crate::sched::{self, Wakeup};
 use crate::services::chan::RecvHook;
 use crate::services::chan::channel::{Attempt, Channel, Core, Direction, Queues, send_on_closed};
+use crate::services::chan::operands::Handle;
 use crate::services::chan::queue::{Node, Wait};
 
 /// Whether a select waits when no case is ready.
@@ -34,6 +36,7 @@ pub enum Mode {
 pub struct Case<'a> {
     /// The start of a `Channel<T>`. `None` for a case that is never ready.
     channel: Option<NonNull<Core>>,
+    handle: Option<Handle>,
     direction: Direction,
     typed: &'static Typed,
     hook: Option<&'a dyn RecvHook>,
@@ -47,6 +50,7 @@ pub struct Case<'a> {
 struct Typed {
     attempt: unsafe fn(&Case<'_>, NonNull<Core>, &mut Queues) -> Attempt,
     slot_is_full: unsafe fn(&Case<'_>) -> bool,
+    note_transfer: unsafe fn(&Case<'_>),
 }
 
 impl<'a> Case<'a> {
@@ -79,10 +83,15 @@ impl<'a> Case<'a> {
                     // SAFETY: as above, and the node is not queued.
                     unsafe { case.node.slot.cast::<Option<T>>().as_ref() }.is_some()
                 },
+                note_transfer: |case| {
+                    // SAFETY: as above.
+                    note_transfer(unsafe { case.node.slot.cast::<Option<T>>().as_ref() });
+                },
             }
         };
         Self {
             channel: end.chan.map(|chan| NonNull::from(&*chan.0).cast()),
+            handle: end.chan.map(Handle::new),
             direction,
             typed,
             hook: end.hook,
@@ -90,6 +99,10 @@ impl<'a> Case<'a> {
             guard: Cell::new(None),
             borrows: PhantomData,
         }
+    }
+
+    pub(in crate::services::chan) fn handle(&self) -> Option<Handle> {
+        self.handle
     }
 
     #[inline]
@@ -125,8 +138,7 @@ impl<'a> Case<'a> {
 pub(super) fn choose(cases: &mut [Case<'_>], scratch: &mut [u32], mode: Mode) -> Option<usize> {
     let (cases, site) = (&*cases, std::panic::Location::caller());
     if sched::preempt::any_requested() {
-        let sends = cases.iter().any(|case| case.direction == Direction::Send);
-        sched::preempt::checkpoint_at(if sends { Call::Other } else { Call::Receive }, site);
+        checkpoint(cases, site);
     }
     let (poll_order, lock_order) = scratch.split_at_mut(cases.len());
     shuffle(poll_order);
@@ -153,6 +165,21 @@ pub(super) fn choose(cases: &mut [Case<'_>], scratch: &mut [u32], mode: Mode) ->
     }
     case.hook.inspect(|hook| hook.after_recv());
     Some(chosen)
+}
+
+#[cold]
+#[inline(never)]
+fn checkpoint(cases: &[Case<'_>], site: Site) {
+    let mut call = Call::Receive;
+    for send in cases
+        .iter()
+        .filter(|case| case.direction == Direction::Send)
+    {
+        // SAFETY: the node is in no queue.
+        unsafe { (send.typed.note_transfer)(send) };
+        call = Call::Other;
+    }
+    sched::checkpoint_at(call, site);
 }
 
 /// Fills `order` with a uniform permutation of its indices.
@@ -218,7 +245,7 @@ fn choose_locked(
         return over;
     }
 
-    let wait = Wait::contested();
+    let wait = Wait::contested(cases);
     for (_, case) in in_poll_order() {
         // SAFETY: below, each node is removed or is the winner before we return.
         with_queues(case, &mut |core, queues| unsafe {
@@ -230,17 +257,12 @@ fn choose_locked(
     } else {
         WaitReason::Select
     };
-    let (token, all, held) = (
-        &raw const wait.wakeup,
-        ptr::from_ref(cases),
-        ptr::from_ref(holders),
-    );
+    let (all, held) = (ptr::from_ref(cases), ptr::from_ref(holders));
     // SAFETY: we may be woken once the first lock is released, but cannot return before the last
     // is: we take each again below, except the winner's, which was released for us to be woken.
-    // So `commit` fetches each guard before it drops the one before.
+    // So the closure fetches each guard before it drops the one before.
     unsafe {
-        sched::park(reason, site, move |wakeup| {
-            (*token).set(Some(wakeup));
+        wait.park(reason, site, move || {
             let mut last = None;
             for at in 0..held.len() {
                 last = (*all)[(*held)[at] as usize].guard.take();
