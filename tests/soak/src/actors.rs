@@ -10,6 +10,7 @@ use gopark::{Handle, JoinHandle, Runtime, RuntimeBuilder, blocking, go, lock_os_
 static NEIGHBOUR: OnceLock<Handle> = OnceLock::new();
 
 pub fn build(builder: RuntimeBuilder) -> Runtime {
+    let builder = builder.track_locks(crate::diagnosis::tracks_locks());
     // SAFETY: no scenario keeps thread-local state across a park without locking its thread.
     unsafe { builder.build() }.expect("a runtime")
 }

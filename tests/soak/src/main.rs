@@ -8,10 +8,14 @@
 //! A *round* runs a few *lanes* side by side on one runtime, and each lane runs a few scenarios.
 //! Many rounds have one lane and pause between scenarios, because a busy runtime makes up for a
 //! lost wake-up and a quiet one does not. The seed fixes the work, but not the threads' timing.
+//!
+//! Locks are tracked, and any deadlock or leak that is reported is a fault. `GOPARK_TRACK_LOCKS=0`
+//! soaks the locks' fast paths instead.
 
 mod actors;
 mod channels;
 mod containers;
+mod diagnosis;
 mod goroutines;
 mod heap;
 mod locks;
@@ -48,6 +52,7 @@ macro_rules! scenarios {
 const SCENARIOS: &[Scenario] = scenarios! {
     channels::{pipeline, ping_pong, select_mesh, close_race},
     containers::{map, pool, value, single_flight},
+    diagnosis::{handovers, batons},
     goroutines::{spawn_tree, futures, panics, err_group, dumps},
     locks::{bank, readers, cond_queue, wait_group, once, semaphores},
     runtimes::{short_lived, abandon, handed_over, bubble},
@@ -66,6 +71,7 @@ fn main() -> ExitCode {
     };
     println!("soak: {options}");
     watchdog::start(options.patience);
+    diagnosis::start();
     let mut report = Report::new(options.duration);
     soak(&options, &mut report);
     report.finish();

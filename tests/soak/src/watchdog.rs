@@ -40,6 +40,12 @@ pub fn observe(round: Handle, neighbour: Handle) {
     *RUNTIMES.lock().unwrap() = vec![("the round's", round), ("the neighbouring", neighbour)];
 }
 
+/// The runtimes that were last set.
+pub fn observed() -> Vec<Handle> {
+    let runtimes = RUNTIMES.lock().unwrap();
+    runtimes.iter().map(|(_, handle)| handle.clone()).collect()
+}
+
 /// From now on a panic is a fault, and so is work that outlasts `patience`.
 ///
 /// Scenarios raise their own panics with `resume_unwind`, which calls no hook.

@@ -272,6 +272,9 @@ impl Runnable {
         let record = Reference(free.0);
         let borrows = size_of::<O>() > 0;
         record.marks.reset(borrows, std::mem::needs_drop::<T>());
+        if preempt::any_requested() {
+            marks::note_transfer(&body.0);
+        }
         if borrows {
             machine::with_goroutine(|parent| parent.map(|parent| parent.marks.set(Mark::Lends)));
         }
@@ -292,11 +295,7 @@ impl Runnable {
         // SAFETY: nobody else touches the cells of a free record.
         unsafe {
             (*record.context.get()).write(Context::new());
-            record.payload.put(if preempt::any_requested() {
-                noted(body)
-            } else {
-                body
-            });
+            record.payload.put(body);
         }
         // Pairs with `GoroutineRef::new`.
         record.state.store(2 * REFERENCE, Release);
@@ -327,13 +326,6 @@ impl Runnable {
     pub(crate) unsafe fn from_raw(raw: NonNull<Goroutine>) -> Self {
         Self(Reference(raw))
     }
-}
-
-/// By value, so that an ordinary spawn need not put the closure in memory for this.
-#[cold]
-fn noted<F, O>(body: (F, O)) -> (F, O) {
-    marks::note_transfer(&body.0);
-    body
 }
 
 /// Keeps someone else's record from being reused while it is looked at.
