@@ -196,10 +196,10 @@ fn busy_locks_never_look_deadlocked() {
             while !stop.load(Relaxed) {
                 // One at a time, so that any order is right, and stale views would form cycles.
                 let [one, other] = [(); 2].map(|()| &locks[rng.usize(..3)]);
-                (one.lock(), yield_now()).1;
-                (other.lock(), yield_now()).1;
-                (table.read(), yield_now(), one.lock()).1;
-                (table.write(), yield_now()).1;
+                drop((one.lock(), yield_now()));
+                drop((other.lock(), yield_now()));
+                drop((table.read(), yield_now(), one.lock()));
+                drop((table.write(), yield_now()));
             }
         };
         let workers =

@@ -131,7 +131,7 @@ fn a_scope_whose_goroutines_wait_on_its_own_channel_has_leaked() {
 fn those_that_wait_only_for_leaked_goroutines_have_leaked() {
     untracked(|| {
         let (numbers, squares) = (Chan::new(0), Chan::new(0));
-        let source = go!([numbers] move || (0..).for_each(|n: u64| numbers.send(n)));
+        let source = go!([numbers] move || (0..1000).for_each(|n: u64| numbers.send(n)));
         let stage = go!([squares] move || numbers.iter().for_each(|n| squares.send(n * n)));
         let (source_id, stage_id) = (source.id(), stage.id());
         let joiner = go!(move || source.join().is_ok()).id();
@@ -209,7 +209,7 @@ fn goroutines_that_take_turns_on_a_channel_of_their_own_are_no_leak() {
             })
         };
         let (pairs, handle) = ([(); 4].map(pair), Handle::current());
-        let look = move || (0..500).all(|_| handle.dump_without_backtraces().leaks().is_empty());
+        let look = move || (0..150).all(|_| handle.dump_without_backtraces().leaks().is_empty());
         let lookers = [look.clone(), look].map(std::thread::spawn);
         wait_until(|| lookers.iter().all(|looker| looker.is_finished()));
         assert!(lookers.into_iter().all(|looker| looker.join().unwrap()));

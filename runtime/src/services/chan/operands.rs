@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{Ordering::Acquire, fence};
 
 use super::Chan;
+use super::channel::{Channel, Core};
 use super::queue::Wait;
 use crate::sched::goroutine::Park;
 
@@ -16,6 +17,24 @@ impl Handle {
     #[inline]
     pub(super) fn new<T>(chan: &Chan<T>) -> Self {
         Self(NonNull::from(chan).cast())
+    }
+
+    /// # Safety
+    /// The handle must be alive.
+    #[inline]
+    unsafe fn arc<'a>(self) -> &'a Arc<Channel<()>> {
+        // SAFETY: a `Chan` is an `Arc`, and every `Channel<T>` has one size and alignment.
+        unsafe { &self.0.as_ref().0 }
+    }
+
+    /// The start of its `Channel<T>`.
+    ///
+    /// # Safety
+    /// The handle must be alive.
+    #[inline]
+    pub(super) unsafe fn channel(self) -> NonNull<Core> {
+        // SAFETY: by the caller's promise, and an `Arc` is never null.
+        unsafe { NonNull::new_unchecked(Arc::as_ptr(self.arc()).cast_mut()).cast() }
     }
 }
 
@@ -36,14 +55,12 @@ pub(crate) fn operands(park: &Park<'_>) -> Option<Vec<Operand>> {
     if !park.has_token_at(wait) {
         return None;
     }
-    let operand = |Handle(handle): Handle| {
-        // SAFETY: the wait borrows the handle. A `Chan` is an `Arc`, whose counts lie in the same
-        // place for every `Channel<T>`, as those have one alignment.
-        let (chan, channel) = unsafe { (handle.as_ref(), handle.cast::<usize>().read()) };
+    // SAFETY: the wait borrows the handle, which is one word.
+    let operand = |handle: Handle| unsafe {
         Operand {
-            channel,
-            handles: Arc::strong_count(&chan.0),
-            handle: handle.addr().get(),
+            channel: handle.0.cast::<usize>().read(),
+            handles: Arc::strong_count(handle.arc()),
+            handle: handle.0.addr().get(),
         }
     };
     // SAFETY: it is a `Wait` on the stack of a goroutine that stays parked.

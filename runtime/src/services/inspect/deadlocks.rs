@@ -14,7 +14,7 @@ use super::GoroutineInfo;
 use super::locks::{has_ended, phrase};
 use crate::services::current::Id;
 use crate::services::locks::{
-    self, Access, Custody, Held, History, OwnerId, OwnerState, Release, Waiting,
+    self, Access, Custody, Held, History, OwnerId, OwnerState, Releaser, Waiting,
 };
 
 /// How long a wait must last before it counts, if the lock may have been handed on but is unlikely
@@ -89,23 +89,23 @@ fn trust(waiter: OwnerId, held: &Held) -> Trust {
     let is_thread = held.holder.id.goroutine().is_none();
     // Taking a lock and then ending, or taking it again, is also how locks are handed over.
     let fits_handover = has_ended(held) || held.holder.id == waiter;
-    match (held.claim.lock_type.release, held.custody) {
+    match (held.claim.lock_type.releaser, held.custody) {
         (_, Custody::Passed) => Trust::Never,
         _ if held.is_pending => Trust::Certain,
         // It is about to be released on the goroutine's behalf.
-        (Release::ByTaker, _) if has_ended(held) => Trust::Never,
-        (Release::ByTaker, _) => Trust::Certain,
-        (Release::ByGuard, Custody::Exposed) if has_ended(held) => Trust::After(LIKELY_HANDOVER),
-        (Release::ByGuard, Custody::Exposed) => Trust::After(UNLIKELY_HANDOVER),
+        (Releaser::Taker, _) if has_ended(held) => Trust::Never,
+        (Releaser::Taker, _) => Trust::Certain,
+        (Releaser::Guard, Custody::Exposed) if has_ended(held) => Trust::After(LIKELY_HANDOVER),
+        (Releaser::Guard, Custody::Exposed) => Trust::After(UNLIKELY_HANDOVER),
         // What threads give each other through std goes unseen.
-        (Release::ByGuard, _) if is_thread && fits_handover => Trust::After(UNLIKELY_HANDOVER),
-        (Release::ByGuard, _) if has_ended(held) => Trust::After(Duration::ZERO),
-        (Release::ByGuard, _) => Trust::Certain,
-        (Release::ByAnyone, _) if !fits_handover || held.history == History::ReleasedByTaker => {
+        (Releaser::Guard, _) if is_thread && fits_handover => Trust::After(UNLIKELY_HANDOVER),
+        (Releaser::Guard, _) if has_ended(held) => Trust::After(Duration::ZERO),
+        (Releaser::Guard, _) => Trust::Certain,
+        (Releaser::Anyone, _) if !fits_handover || held.history == History::ReleasedByTaker => {
             Trust::After(UNLIKELY_HANDOVER)
         }
-        (Release::ByAnyone, Custody::Kept) => Trust::After(LIKELY_HANDOVER),
-        (Release::ByAnyone, _) => Trust::After(Duration::MAX),
+        (Releaser::Anyone, Custody::Kept) => Trust::After(LIKELY_HANDOVER),
+        (Releaser::Anyone, _) => Trust::After(Duration::MAX),
     }
 }
 
@@ -355,7 +355,7 @@ impl fmt::Display for Deadlock {
         }
         if !self.is_certain {
             let is_raw =
-                |(waiting, _): &(Waiting, _)| waiting.claim.lock_type.release == Release::ByAnyone;
+                |(waiting, _): &(Waiting, _)| waiting.claim.lock_type.releaser == Releaser::Anyone;
             let unless = match self.kind {
                 DeadlockKind::HolderBlocked => "the holder would have been woken in time",
                 _ if self.waits.iter().any(is_raw) => "someone else is yet to unlock a raw lock",

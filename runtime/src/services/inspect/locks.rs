@@ -5,7 +5,7 @@ use std::panic::Location;
 use std::sync::Arc;
 
 use crate::services::current::Id;
-use crate::services::locks::{Access, Custody, Held, OwnerState, Release, Waiting};
+use crate::services::locks::{Access, Custody, Held, OwnerState, Releaser, Waiting};
 
 /// The lock that a goroutine waits for. It displays as its type and address.
 #[derive(Clone, Debug)]
@@ -74,7 +74,7 @@ pub(super) fn phrase(held: &Held) -> impl fmt::Display {
         };
         if held.custody == Custody::Passed {
             write!(f, "{verb} by {holder} at {site}, and perhaps handed on")?;
-        } else if held.claim.lock_type.release == Release::ByTaker {
+        } else if held.claim.lock_type.releaser == Releaser::Taker {
             write!(f, "being run by {holder}, which called it at {site}")?;
         } else {
             write!(f, "{verb} by {holder}, which took it at {site}")?;

@@ -6,7 +6,7 @@
 
 use super::owner::{Owner, OwnerState, with_own_marks};
 use super::sites::{self, History};
-use super::{Access, Attempt, Claim, Order, Release, period};
+use super::{Access, Attempt, Claim, Order, Releaser, period};
 use crate::ground::shim::{Guard, Lock};
 use crate::ground::sys::process::PerProcess;
 use crate::ground::sys::words;
@@ -164,7 +164,7 @@ pub(super) fn release(lock: usize, access: Access) {
         let Claim {
             lock_type, site, ..
         } = hold.claim;
-        if lock_type.release == Release::ByAnyone && is_own(&hold) {
+        if lock_type.releaser == Releaser::Anyone && is_own(&hold) {
             sites::note(site, History::ReleasedByTaker);
         }
         hold.end();
@@ -228,7 +228,7 @@ pub(super) fn note_transfer(transfer: &Transfer) {
         // SAFETY: the caller still has the value.
         for word in unsafe { words::find(searched, 1 << 12..=usize::MAX) } {
             for (_, hold) in Update::of(word.value).holds(word.value) {
-                hold.is_passed |= hold.claim.lock_type.release == Release::ByGuard
+                hold.is_passed |= hold.claim.lock_type.releaser == Releaser::Guard
                     && hold.owner.has_marks(Some(marks));
             }
         }

@@ -72,20 +72,20 @@ impl Drop for Tracking {
     }
 }
 
-/// How a lock can come to be released by someone who did not take it.
+/// Who may release a lock.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Release {
-    /// It cannot.
-    ByTaker,
-    ByGuard,
-    ByAnyone,
+pub(crate) enum Releaser {
+    Taker,
+    /// Whoever has its guard.
+    Guard,
+    Anyone,
 }
 
 /// What is the same for all locks of one type.
 #[derive(Debug)]
 pub struct LockType {
     name: &'static str,
-    pub(crate) release: Release,
+    pub(crate) releaser: Releaser,
     data: Option<fn() -> &'static str>,
     data_needs_drop: bool,
 }
@@ -95,7 +95,7 @@ impl LockType {
     pub const fn guarding<T: ?Sized>(name: &'static str) -> Self {
         Self {
             name,
-            release: Release::ByGuard,
+            releaser: Releaser::Guard,
             data: Some(type_name::<T>),
             data_needs_drop: std::mem::needs_drop::<T>(),
         }
@@ -105,7 +105,7 @@ impl LockType {
     pub const fn raw(name: &'static str) -> Self {
         Self {
             name,
-            release: Release::ByAnyone,
+            releaser: Releaser::Anyone,
             data: None,
             data_needs_drop: false,
         }
@@ -114,7 +114,7 @@ impl LockType {
     /// A lock that is held for the length of one call.
     pub const fn scoped(name: &'static str) -> Self {
         Self {
-            release: Release::ByTaker,
+            releaser: Releaser::Taker,
             ..Self::raw(name)
         }
     }

@@ -11,7 +11,7 @@ use std::time::Duration;
 use super::holds::{self, Hold};
 use super::owner::{OwnerId, OwnerState, Party};
 use super::sites::{self, History};
-use super::{Access, Claim, Order, Release, waits};
+use super::{Access, Claim, Order, Releaser, waits};
 use crate::ground::clock::Nanos;
 use crate::sched::goroutine::marks::Mark;
 
@@ -66,16 +66,16 @@ impl Held {
     fn of(hold: &Hold, runtime: u64) -> Self {
         let (holder, marks) = (hold.owner.party(runtime), hold.owner.marks());
         let (release, history) = (
-            hold.claim.lock_type.release,
+            hold.claim.lock_type.releaser,
             sites::history(hold.claim.site),
         );
-        let is_guard = release == Release::ByGuard;
+        let is_guard = release == Releaser::Guard;
         let has_returned = holder.state == OwnerState::Ended && marks.has(Mark::ReturnsOwner);
         let is_in_result = || {
             let record = hold.owner.record().filter(|_| has_returned);
             record.is_some_and(|record| record.payload_has(hold.claim.lock))
         };
-        let custody = if release == Release::ByTaker || hold.is_pending {
+        let custody = if release == Releaser::Taker || hold.is_pending {
             Custody::Kept
         } else if hold.is_passed
             || history == History::HandedOver

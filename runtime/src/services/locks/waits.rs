@@ -18,9 +18,12 @@ const SHARDS: usize = 31;
 
 static TABLE: PerProcess<Table> = PerProcess::new(Table::default);
 
+/// By the waits' numbers.
+type Shard = Lock<HashMap<u64, Wait>>;
+
 #[derive(Default)]
 struct Table {
-    shards: Box<[CachePadded<Lock<HashMap<u64, Wait>>>; SHARDS]>,
+    shards: Box<[CachePadded<Shard>; SHARDS]>,
     begun: AtomicU64,
     count: AtomicUsize,
 }

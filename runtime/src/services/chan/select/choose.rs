@@ -34,8 +34,7 @@ pub enum Mode {
 /// One operation of a select, with the type of its values erased.
 #[expect(missing_debug_implementations)]
 pub struct Case<'a> {
-    /// The start of a `Channel<T>`. `None` for a case that is never ready.
-    channel: Option<NonNull<Core>>,
+    /// `None` for a case that is never ready.
     handle: Option<Handle>,
     direction: Direction,
     typed: &'static Typed,
@@ -90,7 +89,6 @@ impl<'a> Case<'a> {
             }
         };
         Self {
-            channel: end.chan.map(|chan| NonNull::from(&*chan.0).cast()),
             handle: end.chan.map(Handle::new),
             direction,
             typed,
@@ -105,10 +103,17 @@ impl<'a> Case<'a> {
         self.handle
     }
 
+    /// The start of a `Channel<T>`.
+    #[inline]
+    fn channel(&self) -> Option<NonNull<Core>> {
+        // SAFETY: the handle is borrowed for `'a`.
+        self.handle.map(|handle| unsafe { handle.channel() })
+    }
+
     #[inline]
     fn core(&self) -> Option<&'a Core> {
         // SAFETY: the channel is borrowed for `'a`.
-        self.channel.map(|core| unsafe { core.as_ref() })
+        self.channel().map(|core| unsafe { core.as_ref() })
     }
 
     /// # Safety
@@ -117,7 +122,7 @@ impl<'a> Case<'a> {
     unsafe fn attempt(&self, queues: &mut Queues) -> Attempt {
         // SAFETY: by the caller's promise.
         let attempt = |channel| unsafe { (self.typed.attempt)(self, channel, queues) };
-        self.channel.map_or(Attempt::WouldBlock, attempt)
+        self.channel().map_or(Attempt::WouldBlock, attempt)
     }
 
     #[inline]
@@ -211,7 +216,8 @@ fn choose_locked(
 ) -> Option<(usize, Option<Wakeup>)> {
     let holders = lock_all(cases, holders);
     let with_queues = |case: &Case<'_>, step: &mut dyn FnMut(&Core, &mut Queues)| {
-        let at = holders.binary_search_by_key(&case.channel, |&held| cases[held as usize].channel);
+        let at =
+            holders.binary_search_by_key(&case.channel(), |&held| cases[held as usize].channel());
         let (Ok(at), Some(core)) = (at, case.core()) else {
             return;
         };
@@ -289,14 +295,14 @@ fn lock_all<'o>(cases: &[Case<'_>], order: &'o mut [u32]) -> &'o [u32] {
     (0..)
         .zip(order.iter_mut())
         .for_each(|(index, place)| *place = index);
-    order.sort_unstable_by_key(|&index| cases[index as usize].channel);
+    order.sort_unstable_by_key(|&index| cases[index as usize].channel());
     let (mut held, mut last) = (0, None);
     for at in 0..order.len() {
         let case = &cases[order[at] as usize];
-        if let Some(core) = case.core().filter(|_| case.channel != last) {
+        if let Some(core) = case.core().filter(|_| case.channel() != last) {
             case.guard.set(Some(core.queues.lock()));
             order[held] = order[at];
-            (held, last) = (held + 1, case.channel);
+            (held, last) = (held + 1, case.channel());
         }
     }
     &order[..held]
