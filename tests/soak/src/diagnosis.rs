@@ -1,6 +1,7 @@
 //! Nothing here is stuck, so every deadlock or leak that is reported is a false alarm.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 use std::time::Duration;
 
@@ -30,24 +31,30 @@ fn audit(runtime: &Handle) {
     }
 }
 
-/// From now on the observed runtimes are audited, and one more keeps handing locks over slowly.
-pub fn start() {
-    let slow = build(Runtime::builder().procs(2));
+/// Runs `f` while the observed runtimes are audited, and one more keeps handing locks over slowly.
+pub fn audited(f: impl FnOnce()) {
+    let (slow, is_over) = (build(Runtime::builder()), Arc::new(AtomicBool::new(false)));
     if tracks_locks() {
         tracing::subscriber::set_global_default(Warnings).expect("there is no other");
-        slow.handle().spawn(|| {
-            loop {
-                hand_over(&|| time::sleep(SLOW_HANDOVER));
-            }
-        });
     }
-    thread::spawn(move || {
-        loop {
-            audit(&slow.handle());
-            watchdog::observed().iter().for_each(audit);
-            thread::sleep(Duration::from_millis(5));
+    let stop = Arc::clone(&is_over);
+    let handovers = slow.handle().spawn(move || {
+        while !stop.load(Relaxed) {
+            hand_over(&|| time::sleep(SLOW_HANDOVER));
         }
     });
+    thread::scope(|s| {
+        s.spawn(|| {
+            while !is_over.load(Relaxed) {
+                audit(&slow.handle());
+                watchdog::observed().iter().for_each(audit);
+                thread::sleep(Duration::from_millis(5));
+            }
+        });
+        f();
+        is_over.store(true, Relaxed);
+    });
+    handovers.join().expect("it returns");
 }
 
 /// Hands locks over in every way at once. Each new holder calls `pause`, while its lock is wanted.

@@ -71,9 +71,8 @@ fn main() -> ExitCode {
     };
     println!("soak: {options}");
     watchdog::start(options.patience);
-    diagnosis::start();
     let mut report = Report::new(options.duration);
-    soak(&options, &mut report);
+    diagnosis::audited(|| soak(&options, &mut report));
     report.finish();
     ExitCode::SUCCESS
 }
