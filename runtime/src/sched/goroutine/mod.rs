@@ -129,11 +129,27 @@ impl Goroutine {
         ptr::from_ref(self).addr()
     }
 
-    /// Whether the payload has this word in it. A result stays there after it has been taken.
+    /// Whether the payload has this word in it. A small closure stays there after it has been
+    /// taken, and so does a result.
     pub(crate) fn payload_has(&self, word: usize) -> bool {
         let start = ptr::from_ref(&self.payload).expose_provenance();
         // SAFETY: it is in the record.
         unsafe { words::find(start..start + size_of::<Payload>(), word..=word) }.count() > 0
+    }
+
+    /// Starting overwrites the head of the closure, so this copies that to the payload's unused end.
+    ///
+    /// # Safety
+    /// The caller must have the payload to itself, and have just put `size` bytes in it.
+    #[inline]
+    unsafe fn keep_captures(&self, size: usize) {
+        const HEAD: usize = size_of::<abandon::Started>();
+        const END: usize = size_of::<Payload>() - HEAD;
+        if size <= END {
+            let payload = ptr::from_ref(&self.payload).cast::<u8>().cast_mut();
+            // SAFETY: the payload is a cell, both ranges are in it, and the closure ends before `END`.
+            unsafe { ptr::copy(payload, payload.add(END), size.min(HEAD)) };
+        }
     }
 
     pub(crate) fn spawn_site(&self) -> Site {
@@ -296,6 +312,7 @@ impl Runnable {
         unsafe {
             (*record.context.get()).write(Context::new());
             record.payload.put(body);
+            record.keep_captures(size_of::<(F, O)>());
         }
         // Pairs with `GoroutineRef::new`.
         record.state.store(2 * REFERENCE, Release);

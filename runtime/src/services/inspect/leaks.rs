@@ -8,7 +8,8 @@
 //! Where the handle that a goroutine waits through lies is known exactly. Its other handles can
 //! only be searched for, and a stack also has stale copies. So only the stacks of goroutines that
 //! are stuck already, or long in a wait for a lock, are searched, and what is found counts only if
-//! it explains a channel's count exactly.
+//! it explains a channel's count exactly. Receivers may be an idle pool, whose clients are left with
+//! such copies. So unless a send is blocked, the goroutine must also have captured the handle.
 
 use std::collections::HashMap;
 use std::fmt;
@@ -91,6 +92,7 @@ struct Parked {
     record: GoroutineRef,
     id: Id,
     stamp: ParkStamp,
+    is_sending: bool,
     stack: Range<usize>,
     awaits: Awaited,
 }
@@ -108,6 +110,7 @@ enum Awaited {
 struct Channel {
     /// The most that any of its waiters saw.
     handles: usize,
+    has_sender: bool,
     /// Those that are waited through, each with the goroutine whose stack it is on, if any.
     known: HashMap<usize, Option<usize>>,
     /// Goroutines that do not wait on it, and whose stacks have its address.
@@ -172,6 +175,7 @@ impl<'a> LeakFinder<'a> {
             record: goroutine.clone(),
             id: Id::of(goroutine, self.scheduler),
             stamp,
+            is_sending: reason == ChanSend,
             stack,
             awaits,
         })
@@ -243,6 +247,7 @@ impl<'a> LeakFinder<'a> {
                 let mut owners = [index].into_iter().chain(lenders.get(after).copied());
                 let owner = owners.find(|&owner| stack(owner).contains(&operand.handle));
                 let channel = channels.entry(operand.channel).or_default();
+                channel.has_sender |= parked.is_sending;
                 channel.handles = channel.handles.max(operand.handles);
                 let known = channel.known.entry(operand.handle).or_insert(owner);
                 *known = known.and(owner);
@@ -275,7 +280,7 @@ impl<'a> LeakFinder<'a> {
                 let is_counted = channel.suspects.last() == Some(&index)
                     || parked.operands().any(|operand| operand.channel == address)
                     || (self.lends(index) && channel.known.values().any(|&at| at == Some(index)));
-                if !is_counted {
+                if !is_counted && (channel.has_sender || parked.record.payload_has(address)) {
                     channel.suspects.push(index);
                     any = true;
                 }
