@@ -90,7 +90,7 @@ impl Handle {
         Dump::of(&self.scheduler)
     }
 
-    /// As [`Handle::dump`], but far cheaper, as it touches no goroutine's stack. Never parks.
+    /// As [`Handle::dump`], but far cheaper, as it unwinds no stack. Never parks.
     pub fn dump_without_backtraces(&self) -> Dump {
         process::forbid_inherited(self.scheduler.number, "take a dump");
         Dump::without_backtraces(&self.scheduler)

@@ -301,6 +301,7 @@ impl Machine {
         match scheduler.idle.detach(proc, thread_limit) {
             Ok(()) => {
                 self.detached.set(true);
+                self.mailbox.set_unswitched_since(scheduler.coarse_now());
                 scheduler.count_without_proc(Counter::Handoffs);
                 hook::emit_on(
                     scheduler,

@@ -64,6 +64,7 @@ pub use preempt::{
 };
 pub use proc_key::proc_key;
 pub use template::on_clean_thread;
+pub(crate) use threads::ThreadInfo;
 pub use timers::nanotime;
 
 /// The state of one runtime that all its threads share.

@@ -1,6 +1,7 @@
 //! Deterministic tests: one thread, a virtual clock and a seeded scheduler.
 
 mod bubble;
+mod deadlocks;
 mod due;
 mod loans;
 mod strategy;
@@ -36,7 +37,8 @@ use bubble::Bubble;
 ///
 /// # Panics
 /// If `f` panics, or a goroutine that nobody joins. If every goroutine is parked with no timer to
-/// wait for. If one is still parked when `f` has returned and the rest have settled.
+/// wait for. If goroutines are in a [deadlock](crate::Dump::deadlocks) over locks, whatever else
+/// still runs. If one is still parked when `f` has returned and the rest have settled.
 #[track_caller]
 pub fn run<F, T>(f: F) -> T
 where
@@ -46,15 +48,18 @@ where
     let seed = replayed_seed().unwrap_or(Seed::IN_ORDER);
     // If the test fails, the value is dropped here and not by the bubble's scheduler.
     let (sender, value) = mpsc::channel();
-    let outcome = bubble::run(seed, false, Location::caller(), move || {
-        drop(sender.send(f()))
-    });
+    let outcome = bubble::run(seed, false, Location::caller(), sending(sender, f));
     let value = value.try_recv();
     match outcome.map(|()| value) {
         Ok(value) => value.expect("the function has returned"),
         Err(bubble::Failure::Panic(payload)) => panic::resume_unwind(payload),
         Err(bubble::Failure::Fault(report)) => panic!("{report}"),
     }
+}
+
+/// With `F` last, since a goroutine goes by the last parameter of a closure of ours.
+fn sending<T, F: FnOnce() -> T>(sender: mpsc::Sender<T>, f: F) -> impl FnOnce() {
+    move || drop(sender.send(f()))
 }
 
 /// As [`run`], once for each seed from 0 to `seeds - 1`, each with a schedule of its own.

@@ -184,6 +184,8 @@ impl Spawn {
 /// Answers for a goroutine's failure. It is dropped once the goroutine is through with everything
 /// that its closure and its result borrow.
 trait Supervisor: Send {
+    const IS_SCOPE: bool = false;
+
     fn on_failure(&self, payload: Payload, record: &Goroutine, runtime: &Scheduler)
     -> Box<Failure>;
 
@@ -336,6 +338,7 @@ fn entry_of<F: FnOnce() -> T, T, O: Supervisor>() -> &'static Entry {
     &Entry {
         run: entry::<F, T, O>,
         type_name: std::any::type_name::<F>,
+        borrows: O::IS_SCOPE,
     }
 }
 

@@ -94,6 +94,8 @@ impl Members {
 struct Membership(Arc<Members>);
 
 impl Supervisor for Membership {
+    const IS_SCOPE: bool = true;
+
     fn on_failure(
         &self,
         payload: Payload,
