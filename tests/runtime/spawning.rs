@@ -77,6 +77,38 @@ fn the_call_form_takes_paths_methods_and_closures() {
 }
 
 #[test]
+fn the_call_form_infers_a_constant_receivers_type_from_the_call() {
+    run(2, || {
+        assert_eq!(go!(None.unwrap_or(5)).join().unwrap(), 5);
+        assert_eq!(go!(Option::None.or(Some(6))).join().unwrap(), Some(6));
+    });
+}
+
+#[test]
+fn the_call_form_is_at_ease_with_the_callers_lints_and_names() {
+    #[expect(non_upper_case_globals)]
+    static name: &str = "four";
+    #[forbid(dead_code, non_camel_case_types)]
+    fn length(text: String) -> usize {
+        go!(text.len()).join().unwrap()
+    }
+    assert_eq!(run(2, || go!(length(name.into())).join().unwrap()), 4);
+}
+
+#[test]
+fn an_argument_that_awaits_leaves_the_future_send() {
+    struct OnlySync(std::marker::PhantomData<std::sync::MutexGuard<'static, ()>>);
+    impl OnlySync {
+        fn echo(&self, number: u8) -> u8 {
+            number
+        }
+    }
+    static RECEIVER: OnlySync = OnlySync(std::marker::PhantomData);
+    let future = async { go!(RECEIVER.echo(async { 7 }.await)).join().unwrap() };
+    assert_eq!(run(2, || gopark::block_on(future)), 7);
+}
+
+#[test]
 fn large_and_overaligned_closures_and_results_arrive_whole() {
     #[derive(Debug, PartialEq)]
     #[repr(align(256))]
@@ -246,6 +278,7 @@ fn a_goroutine_is_known_by_its_function() {
         gopark::spawn(Box::new(work) as Box<dyn FnOnce() + Send>);
         std::sync::Arc::new(group).go(work);
         gopark::sync::ErrGroup::<std::io::Error>::new().go(|| Ok(()));
+        go!(drop(Server(0_u8)));
 
         let here = "runtime::spawning::a_goroutine_is_known_by_its_function::";
         let dump = gopark::Handle::current().dump();
@@ -262,6 +295,8 @@ fn a_goroutine_is_known_by_its_function() {
         let expected = [
             "work", "work", closure, method, method, on_static, closure, "", "", "work", closure,
         ];
-        assert_eq!(names.collect::<Vec<_>>(), expected);
+        let mut names: Vec<_> = names.collect();
+        assert!(names.pop().unwrap().starts_with("core::mem::drop<"));
+        assert_eq!(names, expected);
     });
 }

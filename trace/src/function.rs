@@ -21,7 +21,7 @@ impl Function {
 
 /// The types of `go!(receiver.method())`: the receiver's, and one that is named after the method.
 #[derive(Debug)]
-pub struct Method<Receiver, Name>(PhantomData<(Receiver, Name)>);
+pub struct Method<Receiver, Name>(PhantomData<fn() -> (Receiver, Name)>);
 
 /// Looks through our own wrappers and std's, each of which has what it wraps as its last parameter.
 fn name_of(mut path: &str) -> Option<String> {
@@ -40,7 +40,7 @@ fn name_of(mut path: &str) -> Option<String> {
         let (_, method) = method.rsplit_once("::")?;
         return Some(format!("{}::{method}", pointee(receiver)));
     }
-    if WRAPPERS.iter().any(|wrapper| path.starts_with(wrapper)) {
+    if WRAPPERS.iter().any(|wrapper| path.starts_with(wrapper)) && !is_function(path) {
         let inner = parameters(path);
         let (last, others) = inner.split_last()?;
         let closure = || others.iter().find(|other| other.ends_with("{{closure}}"));
@@ -50,6 +50,15 @@ fn name_of(mut path: &str) -> Option<String> {
     let head = path.split("::").next()?;
     let is_path = path.contains("::") && (head.starts_with('<') || !head.contains([' ', '(', '[']));
     is_path.then(|| path.to_owned())
+}
+
+/// As against a closure or a type. The parameter of `drop<T>` is not what runs.
+fn is_function(path: &str) -> bool {
+    let plain = match path.split_once('<') {
+        Some((plain, _)) if path.ends_with('>') => plain,
+        _ => path,
+    };
+    (plain.rsplit("::").next()).is_some_and(|name| name.starts_with(char::is_lowercase))
 }
 
 fn pointee(path: &str) -> &str {

@@ -58,8 +58,8 @@ macro_rules! __go_call {
     (@split [$($callee:tt)+] ($($arguments:tt)*)) => {{
         #[allow(unused_mut)]
         let mut callee = $($callee)+;
-        let name = $crate::plumbing::type_of(&callee);
-        $crate::__go_call!(@bind name [callee] [] $($arguments)*)
+        let __name = $crate::plumbing::type_of(&callee);
+        $crate::__go_call!(@bind [spawn_as __name] [callee] [] $($arguments)*)
     }};
     (@split [$($seen:tt)+] $next:tt $($rest:tt)*) => {
         $crate::__go_call!(@split [$($seen)+ $next] $($rest)*)
@@ -67,31 +67,42 @@ macro_rules! __go_call {
     (@split [$($closure:tt)+]) => { $crate::spawn($($closure)+) };
 
     // A plain name has nothing to evaluate, and may be a static, which cannot be moved.
-    (@method [$($name:ident)::+] [$($method:tt)+] $($arguments:tt)*) => {{
-        let name = $crate::__go_call!(@name [$($name)::+] $($method)+);
-        $crate::__go_call!(@bind name [$($name)::+.$($method)+] [] $($arguments)*)
+    // Only the call may tell the type of a generic constant, so none is named a second time.
+    (@method [None] [$($method:tt)+] $($arguments:tt)*) => {
+        $crate::__go_call!(@bind [spawn] [None.$($method)+] [] $($arguments)*)
+    };
+    (@method [$name:ident] [$($method:tt)+] $($arguments:tt)*) => {{
+        let __name = $crate::__go_call!(@name $name $($method)+);
+        $crate::__go_call!(@bind [spawn_as __name] [$name.$($method)+] [] $($arguments)*)
     }};
+    (@method [$($name:ident)::+] [$($method:tt)+] $($arguments:tt)*) => {
+        $crate::__go_call!(@bind [spawn] [$($name)::+.$($method)+] [] $($arguments)*)
+    };
     (@method [$($receiver:tt)+] [$($method:tt)+] $($arguments:tt)*) => {{
         #[allow(unused_mut)]
         let mut receiver = $($receiver)+;
-        let name = $crate::__go_call!(@name [receiver] $($method)+);
-        $crate::__go_call!(@bind name [receiver.$($method)+] [] $($arguments)*)
+        let __name = $crate::__go_call!(@name receiver $($method)+);
+        $crate::__go_call!(@bind [spawn_as __name] [receiver.$($method)+] [] $($arguments)*)
     }};
 
-    (@name [$($receiver:tt)+] $method:ident $($types:tt)*) => {
-        $crate::plumbing::method_of(|| $crate::plumbing::type_of(&$($receiver)+), {
-            #[allow(dead_code, non_camel_case_types)]
+    (@name $receiver:ident $method:ident $($types:tt)*) => {
+        $crate::plumbing::method_of(|| $crate::plumbing::type_of(&$receiver), {
+            // A C type may have any case. An `allow` would clash with the caller's `forbid`.
+            #[repr(C)]
             struct $method {}
-            ::core::marker::PhantomData::<$method>
+            $crate::plumbing::type_of(&$method {})
         })
     };
 
-    (@bind $name:ident [$($callee:tt)+] [$($bound:ident)*]) => {
+    (@bind [spawn] [$($callee:tt)+] [$($bound:ident)*]) => {
+        $crate::spawn(move || $($callee)+($($bound),*))
+    };
+    (@bind [spawn_as $name:ident] [$($callee:tt)+] [$($bound:ident)*]) => {
         $crate::plumbing::spawn_as($name, move || $($callee)+($($bound),*))
     };
-    (@bind $name:ident $callee:tt [$($bound:ident)*] $value:expr $(, $($rest:tt)*)?) => {{
+    (@bind $spawn:tt $callee:tt [$($bound:ident)*] $value:expr $(, $($rest:tt)*)?) => {{
         let argument = $value;
-        $crate::__go_call!(@bind $name $callee [$($bound)* argument] $($($rest)*)?)
+        $crate::__go_call!(@bind $spawn $callee [$($bound)* argument] $($($rest)*)?)
     }};
 }
 
