@@ -1,9 +1,10 @@
 //! The flight recorder, snapshots, and pages in memory.
 
+use std::alloc::{GlobalAlloc, Layout, System};
 use std::io::{self, BufRead, ErrorKind};
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 use std::{env, thread};
 
@@ -156,6 +157,62 @@ fn memory_is_bounded_while_threads_and_named_goroutines_come_and_go() {
         churn(600);
         let grown = resident_bytes().saturating_sub(before);
         assert!(grown < 4 << 20, "{grown} bytes");
+    });
+}
+
+static LIVE_BYTES: AtomicUsize = AtomicUsize::new(0);
+
+struct Counting;
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
+
+// SAFETY: it leaves the work to `System`, and counting allocates nothing.
+unsafe impl GlobalAlloc for Counting {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        LIVE_BYTES.fetch_add(layout.size(), Relaxed);
+        // SAFETY: by the caller's promise.
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, memory: *mut u8, layout: Layout) {
+        LIVE_BYTES.fetch_sub(layout.size(), Relaxed);
+        // SAFETY: by the caller's promise.
+        unsafe { System.dealloc(memory, layout) }
+    }
+}
+
+#[test]
+fn the_heap_stays_near_the_limit_however_many_named_goroutines_have_ended() {
+    const LIMIT: usize = 8000;
+    isolated(|| {
+        run_with(Runtime::builder().procs(4).trace_limit(LIMIT), || {
+            let round = |number: usize| {
+                named(&format!("job {number}")).spawn(|| ()).join().unwrap();
+                ping_pong(number % 4);
+                LIVE_BYTES.load(Relaxed)
+            };
+            let before = (0..500).map(round).max().unwrap();
+            Handle::current().start_flight_recorder(HOUR).unwrap();
+            // They fill it more than ten times.
+            let grown = (0..4000).map(round).max().unwrap() - before;
+            assert!((28 * LIMIT..84 * LIMIT).contains(&grown), "{grown} bytes");
+        });
+    });
+}
+
+#[test]
+fn a_window_too_short_for_any_event_holds_nobody_up() {
+    let work = || {
+        let window = Duration::from_nanos(1);
+        Handle::current().start_flight_recorder(window).unwrap();
+        ping_pong(100);
+        let page = last_page(&Handle::current(), HOUR).unwrap();
+        assert!(String::from_utf8_lossy(&page).contains(r#""duration_ns":1,"#));
+    };
+    isolated(move || {
+        run_with(Runtime::builder().procs(2), work);
+        synctest::run(work);
     });
 }
 

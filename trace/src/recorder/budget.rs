@@ -102,13 +102,15 @@ impl Budget {
         self.generation.fetch_add(1, Relaxed);
     }
 
-    /// An empty chunk to follow one of `last` events, if the generation has any room left at
-    /// `time`. One that has lasted a quarter of the window has none, so that old events are freed.
-    pub fn reserve(&self, last: usize, time: u64) -> Option<Vec<Event>> {
+    /// Whether the generation has lasted a quarter of the window, and should end so that old events
+    /// are freed.
+    pub fn is_old(&self, time: u64) -> bool {
         let age = time.saturating_sub(self.renewed_at.load(Relaxed));
-        if self.window.is_some_and(|window| age > window / 4) {
-            return None;
-        }
+        self.window.is_some_and(|window| age > window / 4)
+    }
+
+    /// An empty chunk to follow one of `last` events, if the generation has any room left.
+    pub fn reserve(&self, last: usize) -> Option<Vec<Event>> {
         let room = self.take((2 * last).clamp(FIRST_CHUNK, self.largest_chunk))?;
         let spare = (room == self.largest_chunk).then(|| lock(&self.spare).pop());
         Some(spare.flatten().unwrap_or_else(|| Vec::with_capacity(room)))

@@ -103,6 +103,8 @@ impl Buffer {
             }
             _ => None,
         };
+        // Turning over takes time, so under a short window the new generation may be old already.
+        let mut has_turned = false;
         loop {
             let mut log = lock(&self.log);
             event.time = self.budget.now(source);
@@ -112,7 +114,8 @@ impl Buffer {
             };
             let chunk = match log.chunks.last_mut().filter(has_room) {
                 Some(chunk) => Some(chunk),
-                None => self.grow(&mut log, generation, event.time),
+                None if !has_turned && self.budget.is_old(event.time) => None,
+                None => self.grow(&mut log, generation),
             };
             let Some(chunk) = chunk else {
                 if !self.budget.is_renewable() {
@@ -120,6 +123,7 @@ impl Buffer {
                 }
                 drop(log);
                 if self.turn_over(generation, event.time) {
+                    has_turned = true;
                     continue;
                 }
                 return;
@@ -140,14 +144,9 @@ impl Buffer {
 
     /// Starts a chunk, if there is room.
     #[cold]
-    fn grow<'a>(
-        &self,
-        log: &'a mut Log,
-        generation: Generation,
-        time: u64,
-    ) -> Option<&'a mut Chunk> {
+    fn grow<'a>(&self, log: &'a mut Log, generation: Generation) -> Option<&'a mut Chunk> {
         let last = log.chunks.last().map_or(0, |chunk| chunk.events.len());
-        let events = (!log.is_closed).then(|| self.budget.reserve(last, time))??;
+        let events = (!log.is_closed).then(|| self.budget.reserve(last))??;
         self.budget.charge(size_of::<Chunk>());
         log.chunks.push(Chunk {
             generation,
