@@ -21,6 +21,8 @@ pub(super) struct Routes {
     /// One profile is made at a time. That bounds the cost to a core, and a dump has no backtrace
     /// for a goroutine that another is looking at.
     turn: Mutex<()>,
+    /// Likewise for pages of the last seconds, as each is made from a copy of the whole recording.
+    page_turn: Mutex<()>,
     /// Each request with `seconds` has a clone, made under the lock.
     timed: Mutex<Arc<()>>,
 }
@@ -31,6 +33,7 @@ impl Routes {
             handle,
             samples,
             turn: Mutex::default(),
+            page_turn: Mutex::default(),
             timed: Mutex::default(),
         }
     }
@@ -62,9 +65,15 @@ impl Routes {
         request: &Request,
         client: &Connection,
     ) -> Result<Response, Response> {
-        let take = || self.in_turn(client, || pprof::take(kind, &self.handle, &self.samples));
+        let take = || {
+            in_turn(&self.turn, client, || {
+                pprof::take(kind, &self.handle, &self.samples)
+            })
+        };
         let describe = |text: fn(&Dump) -> String| {
-            self.in_turn(client, || Response::text(text(&self.handle.dump())))
+            in_turn(&self.turn, client, || {
+                Response::text(text(&self.handle.dump()))
+            })
         };
         let (profile, suffix) = match (request.seconds("seconds")?, request.debug()?) {
             (None, 0) => (take()?, ""),
@@ -92,7 +101,9 @@ impl Routes {
 
     fn trace(&self, request: &Request, client: &Connection) -> Result<Response, Response> {
         let page = match (request.seconds("last")?, request.seconds("seconds")?) {
-            (Some(window), None) => recording::last_page(&self.handle, window),
+            (Some(window), None) => in_turn(&self.page_turn, client, || {
+                recording::last_page(&self.handle, window)
+            })?,
             (None, time) => {
                 let _permit = self.admit_timed()?;
                 let time = time.unwrap_or(Duration::from_secs(1));
@@ -109,17 +120,6 @@ impl Routes {
         };
         page.map(Response::html)
             .map_err(|error| Response::error(Status::Conflict, error))
-    }
-
-    fn in_turn<T>(&self, client: &Connection, work: impl FnOnce() -> T) -> Result<T, Response> {
-        let _turn = self.turn.lock().unwrap_or_else(PoisonError::into_inner);
-        if client.is_broken() {
-            return Err(Response::error(
-                Status::Unavailable,
-                "the connection is closed",
-            ));
-        }
-        Ok(work())
     }
 
     fn admit_timed(&self) -> Result<Arc<()>, Response> {
@@ -144,6 +144,22 @@ impl Routes {
         }
         Ok(())
     }
+}
+
+/// Does `work` while holding `turn`, unless the client has gone by then.
+fn in_turn<T>(
+    turn: &Mutex<()>,
+    client: &Connection,
+    work: impl FnOnce() -> T,
+) -> Result<T, Response> {
+    let _turn = turn.lock().unwrap_or_else(PoisonError::into_inner);
+    if client.is_broken() {
+        return Err(Response::error(
+            Status::Unavailable,
+            "the connection is closed",
+        ));
+    }
+    Ok(work())
 }
 
 /// What to use in place of a page that Go has under this name, or of one that nobody has.

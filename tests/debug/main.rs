@@ -3,6 +3,7 @@
 mod contention;
 mod goroutines;
 mod lifetime;
+mod memory;
 mod metrics;
 mod requests;
 mod support;
