@@ -215,17 +215,15 @@ const INSPECTION: Library = Library {
         "gopark_runtime::sched::profiler::",
         "gopark_runtime::ground::panic::",
     ],
-    has_file: |file| {
-        let folders = [
-            "/src/services/inspect/",
-            "/src/services/profile/",
-            "/src/sched/goroutine/",
-            "/src/sched/worker/profiler.rs",
-            "/src/ground/panic.rs",
-        ];
-        folders.iter().any(|folder| file.contains(folder))
-    },
+    has_file: |file| INSPECTION_FILES.iter().any(|path| file.contains(path)),
 };
+const INSPECTION_FILES: [&str; 5] = [
+    "/src/services/inspect/",
+    "/src/services/profile/",
+    "/src/sched/goroutine/",
+    "/src/sched/profiler.rs",
+    "/src/ground/panic.rs",
+];
 const BENEATH: Library = Library {
     modules: &[
         "alloc::",
@@ -305,5 +303,16 @@ impl fmt::Display for Backtrace {
             }
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_files_whose_frames_are_left_out_exist() {
+        for file in super::INSPECTION_FILES {
+            let path = format!("{}{file}", env!("CARGO_MANIFEST_DIR"));
+            assert!(std::fs::exists(path).unwrap(), "{file}");
+        }
     }
 }
