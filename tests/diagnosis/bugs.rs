@@ -66,6 +66,16 @@ fn check_live(plant: fn(), kind: DeadlockKind, size: usize, is_certain: bool, wo
 
 fn check_certain(kind: DeadlockKind, size: usize, words: &'static [&str], plant: fn()) {
     tracked(move || check_live(plant, kind, size, true, words));
+    check_beside_a_ticker(plant, words);
+}
+
+/// The guard could have left through std, as its site has never been seen to keep one.
+fn check_own_guard(words: &'static [&str], plant: fn()) {
+    tracked(move || check_live(plant, SelfDeadlock, 1, false, words));
+    check_beside_a_ticker(plant, words);
+}
+
+fn check_beside_a_ticker(plant: fn(), words: &[&str]) {
     check_in_bubbles(plant, words);
     let report = failure_beside_a_ticker(plant);
     assert!(report.starts_with("synctest: deadlock!"), "{report}");
@@ -91,7 +101,7 @@ fn a_locked_method_calls_another() {
         }
     }
     let words = &["holds itself", "Mutex<alloc::vec::Vec<u8>>"];
-    check_certain(SelfDeadlock, 1, words, || {
+    check_own_guard(words, || {
         go!(|| Cache(Mutex::default()).add());
     });
 }
@@ -140,7 +150,7 @@ fn a_second_read_lock_behind_a_writer() {
 
 #[test]
 fn a_read_lock_is_upgraded() {
-    check_certain(SelfDeadlock, 1, &["held for reading by"], || {
+    check_own_guard(&["held for reading by"], || {
         go!(|| {
             let members = RwMutex::new(0);
             let count = members.read();
@@ -151,7 +161,7 @@ fn a_read_lock_is_upgraded() {
 
 #[test]
 fn a_writer_calls_a_getter() {
-    check_certain(SelfDeadlock, 1, &["to read RwMutex<i32>"], || {
+    check_own_guard(&["to read RwMutex<i32>"], || {
         go!(|| {
             let status = RwMutex::new(0);
             let mut writing = status.write();
@@ -311,4 +321,74 @@ fn a_cycle_fails_a_bubble_whose_clock_a_spinner_keeps_still() {
         }
     });
     assert_mentions(&report, &["a cycle"]);
+}
+
+#[test]
+fn a_goroutine_that_is_spawned_under_a_lock_borrows_that_lock() {
+    check_possible(Cycle, 2, &["Mutex<u8>", "RwMutex<u16>"], || {
+        let (first, second) = forever((Mutex::new(0_u8), RwMutex::new(0_u16)));
+        let (meet, label) = (barrier(2), String::from("child"));
+        go!(move || {
+            let _first = first.lock();
+            go!(move || (second.write(), meet(), first.lock(), label).1);
+            meet();
+            drop(second.read());
+        });
+    });
+}
+
+#[test]
+fn a_holder_that_forgot_its_guard_had_borrowed_the_lock_and_returns_a_value() {
+    check_in_bubbles(
+        || {
+            let state = forever(Mutex::new(0));
+            let forget = move || (std::mem::forget(state.lock()), String::new()).1;
+            go!(forget).join().unwrap();
+            go!(|| *state.lock());
+        },
+        &["whose holder has ended"],
+    );
+}
+
+#[test]
+fn a_holder_has_sent_and_unlocked_only_what_has_no_room_for_a_guard() {
+    check_certain(Cycle, 2, &["Mutex<usize>"], || {
+        let (locks, meet) = (forever([0_usize, 1].map(Mutex::new)), barrier(2));
+        for seat in 0..2 {
+            go!(move || {
+                let _own = locks[seat].lock();
+                Chan::new(1).send((String::from("locked"), Chan::<Option<u32>>::new(0)));
+                Mutex::new(Vec::new()).lock().push("locked");
+                meet();
+                drop(locks[1 - seat].lock());
+            });
+        }
+    });
+}
+
+#[test]
+fn a_wait_for_ones_own_guard_is_certain_if_its_site_has_kept_others() {
+    check_certain(SelfDeadlock, 1, &["holds itself"], || {
+        go!(|| {
+            let lock = Mutex::new(0);
+            for is_rare in [false, true] {
+                let _held = lock.lock();
+                drop(is_rare.then(|| lock.lock()));
+            }
+        });
+    });
+}
+
+#[test]
+fn a_bubble_with_a_long_queue_for_a_lock_ends() {
+    watchdog(|| {
+        synctest::run(|| {
+            let lock = forever(Mutex::new(()));
+            let step = |_| (Mutex::new(()).lock(), lock.lock(), time::sleep(SECOND)).2;
+            let work = move || (0..5).for_each(step);
+            let (start, workers) = (time::now(), Vec::from_iter((0..2_000).map(|_| go!(work))));
+            workers.into_iter().for_each(|it| it.join().unwrap());
+            assert_eq!(time::now() - start, 10_000 * SECOND);
+        });
+    });
 }

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use gopark::context::Context;
 use gopark::sync::{Mutex, MutexGuard, RawMutex, RawRwMutex, RwMutex};
-use gopark::{Chan, Handle, JoinHandle, go, select, synctest, time};
-use gopark_testkit::watchdog;
+use gopark::{Chan, Handle, JoinHandle, Runtime, go, scope, select, synctest, time};
+use gopark_testkit::{run_with, watchdog};
 
 use crate::{SECOND, dump_when, find, forever, start_ticker, tracked};
 
@@ -106,6 +106,24 @@ const PROGRAMS: &[Program] = &[
         go!([taken] move || (taken.recv(), pause(), lock.read_unlock()));
         go!(move || (lock.read_lock(), taken.send(()), lock.lock()).2)
     },
+    // A scoped goroutine takes the guard out of its parent's variable.
+    |pause| {
+        go!(move || {
+            let lock = lock();
+            let mut slot = Some(lock.lock());
+            scope(|s| {
+                s.spawn(|| (pause(), drop(slot.take())));
+                drop(lock.lock());
+            });
+        })
+    },
+    // Or leaves one there.
+    |pause| {
+        let (lock, mut slot) = (lock(), None);
+        scope(|s| _ = s.spawn(|| slot = Some(lock.lock())));
+        go!(move || (pause(), drop(slot)));
+        go!(|| drop(lock.lock()))
+    },
     // It would be a cycle, if the first guard were still with its taker.
     |pause| {
         let (first, second, keeper) = (lock(), lock(), keeper(pause));
@@ -188,6 +206,38 @@ fn a_site_that_has_handed_a_lock_over_is_never_suspected_again() {
         assert!(dump.deadlocks().is_empty(), "{dump}");
         assert!(dump.to_string().contains("perhaps handed on"), "{dump}");
         drop(receiver.recv());
+        waiter.join().unwrap();
+    });
+}
+
+#[test]
+fn a_bubble_passes_when_the_holder_of_such_a_guard_sleeps_beside_a_ticker() {
+    watchdog(|| {
+        synctest::run(|| {
+            let (lock, (sender, receiver)) = (lock(), std::sync::mpsc::channel());
+            let keeper = go!(move || (time::sleep(3600 * SECOND), drop(receiver.recv())));
+            let ticker = go!(move || while !keeper.is_finished() {
+                time::sleep(SECOND);
+            });
+            sender.send(lock.lock()).unwrap();
+            drop(lock.lock());
+            ticker.join().unwrap();
+        });
+    });
+}
+
+#[test]
+fn a_guard_that_a_thread_of_stds_has_is_no_certain_deadlock() {
+    run_with(Runtime::builder().track_locks(true), || {
+        let (lock, (go_on, gate)) = (lock(), std::sync::mpsc::channel::<()>());
+        let waiter = go!(move || {
+            let guard = lock.lock();
+            std::thread::spawn(move || (gate.recv(), drop(guard)));
+            drop(lock.lock());
+        });
+        let dump = dump_when(|dump| find(dump, waiter.id()).is_some_and(|it| it.lock.is_some()));
+        assert!(!dump.deadlocks().iter().any(|it| it.is_certain), "{dump}");
+        drop(go_on);
         waiter.join().unwrap();
     });
 }

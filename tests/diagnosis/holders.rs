@@ -224,3 +224,27 @@ fn busy_locks_never_look_deadlocked() {
             .for_each(|worker| worker.join().unwrap());
     });
 }
+
+#[test]
+fn a_holder_that_unlocks_and_ends_during_a_dump_is_no_deadlock() {
+    run_with(Runtime::builder().procs(2).track_locks(true), || {
+        let (lock, stop) = forever((Mutex::new(()), AtomicBool::new(false)));
+        // The dump takes a while over such a name, after it has found the holder.
+        let name = "\n".repeat(2_000);
+        let load = go!(move || while !stop.load(Relaxed) {
+            let holder = || goroutine::Builder::new().name(name.clone());
+            let hold = || drop((lock.lock(), yield_now()));
+            for holder in [(); 32].map(|()| holder().spawn(hold)) {
+                holder.join().unwrap();
+            }
+        });
+        let mut with_waits = 0;
+        while with_waits < 100 {
+            let dump = Handle::current().dump_without_backtraces();
+            assert_eq!(dump.deadlocks().first().map(|it| it.kind), None);
+            with_waits += usize::from(dump.goroutines.iter().any(|it| it.lock.is_some()));
+        }
+        stop.store(true, Relaxed);
+        load.join().unwrap();
+    });
+}

@@ -228,3 +228,22 @@ fn a_bubble_sees_its_leaks_before_it_ends() {
     let message = gopark_testkit::panic_message::<()>(|| watchdog(move || synctest::run(test)));
     assert_eq!(message, "1 leaks");
 }
+
+#[test]
+fn a_scope_whose_goroutines_each_spawn_the_next_is_no_leak() {
+    fn relay<'s>(s: &'s gopark::Scope<'s, '_>, stop: &'s AtomicBool) {
+        if !stop.load(Relaxed) {
+            s.spawn(move || relay(s, stop));
+        }
+    }
+    run_with(Runtime::builder().procs(2).track_locks(false), || {
+        let stop = forever(AtomicBool::new(false));
+        let parent = go!(|| scope(|s| relay(s, stop)));
+        dump_when_parked(&[parent.id()]);
+        for _ in 0..2_000 {
+            assert_eq!(reasons(&Handle::current().dump_without_backtraces()), []);
+        }
+        stop.store(true, Relaxed);
+        parent.join().unwrap();
+    });
+}

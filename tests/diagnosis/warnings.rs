@@ -59,7 +59,7 @@ fn each_deadlock_is_warned_of_once_while_the_program_runs() {
         });
     });
     outcome.assert_success();
-    let heading = "deadlock: a wait for a lock that the waiter holds itself";
+    let heading = "possible deadlock: a wait for a lock that the waiter holds itself";
     for (text, prefix) in [
         (&outcome.stderr, "gopark: "),
         (&outcome.stdout, "gopark::monitor: "),
@@ -79,7 +79,10 @@ fn the_warning_comes_while_every_p_is_idle() {
         wait_until(|| EVENTS.load(Relaxed) == 1);
     });
     outcome.assert_success();
-    assert_mentions(&outcome.stderr, &["gopark: deadlock: ", "Mutex<u8>"]);
+    assert_mentions(
+        &outcome.stderr,
+        &["gopark: possible deadlock: ", "Mutex<u8>"],
+    );
 }
 
 #[test]

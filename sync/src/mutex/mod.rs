@@ -8,8 +8,10 @@ use std::panic::Location;
 
 use gopark_runtime::plumbing::locks::LockType;
 
+mod locked;
 mod raw;
 
+pub(crate) use locked::Locked;
 pub use raw::RawMutex;
 pub(crate) use raw::{Processor, counted, exclusive, try_tracked};
 
@@ -44,7 +46,7 @@ pub(crate) use raw::{Processor, counted, exclusive, try_tracked};
 /// share(gopark::sync::Mutex::new(std::rc::Rc::new(0)));
 /// ```
 #[derive(Default)]
-// With `raw` first, a guard is the address by which its lock is tracked.
+// With `raw` first, a guard tells the address by which its lock is tracked.
 #[repr(C)]
 pub struct Mutex<T: ?Sized> {
     raw: RawMutex,
@@ -95,7 +97,7 @@ impl<T: ?Sized> Mutex<T> {
     /// Call only after locking `raw`.
     fn guard(&self) -> MutexGuard<'_, T> {
         MutexGuard {
-            mutex: self,
+            mutex: Locked::new(self),
             access: PhantomData,
         }
     }
@@ -143,7 +145,7 @@ impl<T: ?Sized + fmt::Debug> fmt::Debug for Mutex<T> {
 /// ```
 #[must_use = "the mutex is unlocked as soon as its guard is dropped"]
 pub struct MutexGuard<'a, T: ?Sized> {
-    mutex: &'a Mutex<T>,
+    mutex: Locked<'a, Mutex<T>>,
     /// Makes the guard `Sync` only if `T` is.
     access: PhantomData<&'a mut T>,
 }
@@ -151,7 +153,7 @@ pub struct MutexGuard<'a, T: ?Sized> {
 impl<'a, T: ?Sized> MutexGuard<'a, T> {
     /// Whoever unlocks this must lock it again before the guard is next used or dropped.
     pub(crate) fn raw(guard: &Self) -> &'a RawMutex {
-        &guard.mutex.raw
+        &guard.mutex.get().raw
     }
 }
 
@@ -161,7 +163,7 @@ impl<T: ?Sized> Deref for MutexGuard<'_, T> {
     #[inline]
     fn deref(&self) -> &T {
         // SAFETY: this guard holds the lock.
-        unsafe { &*self.mutex.data.get() }
+        unsafe { &*self.mutex.get().data.get() }
     }
 }
 
@@ -169,14 +171,14 @@ impl<T: ?Sized> DerefMut for MutexGuard<'_, T> {
     #[inline]
     fn deref_mut(&mut self) -> &mut T {
         // SAFETY: this guard holds the lock, and is borrowed exclusively.
-        unsafe { &mut *self.mutex.data.get() }
+        unsafe { &mut *self.mutex.get().data.get() }
     }
 }
 
 impl<T: ?Sized> Drop for MutexGuard<'_, T> {
     #[inline]
     fn drop(&mut self) {
-        self.mutex.raw.unlock();
+        self.mutex.get().raw.unlock();
     }
 }
 

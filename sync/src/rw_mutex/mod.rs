@@ -7,6 +7,8 @@ use std::panic::Location;
 
 use gopark_runtime::plumbing::locks::LockType;
 
+use crate::mutex::Locked;
+
 mod raw;
 
 pub use raw::{RawRwMutex, ReadLocker};
@@ -38,7 +40,7 @@ pub use raw::{RawRwMutex, ReadLocker};
 /// share(gopark::sync::RwMutex::new(std::cell::Cell::new(0)));
 /// ```
 #[derive(Default)]
-// With `raw` first, a guard is the address by which its lock is tracked.
+// With `raw` first, a guard tells the address by which its lock is tracked.
 #[repr(C)]
 pub struct RwMutex<T: ?Sized> {
     raw: RawRwMutex,
@@ -75,7 +77,7 @@ impl<T: ?Sized> RwMutex<T> {
     #[track_caller]
     pub fn read(&self) -> RwMutexReadGuard<'_, T> {
         self.raw.read_lock_at(Self::TYPE, Location::caller());
-        RwMutexReadGuard(self)
+        RwMutexReadGuard(Locked::new(self))
     }
 
     /// Locks for writing. While the caller waits, so do new readers. May park.
@@ -83,7 +85,7 @@ impl<T: ?Sized> RwMutex<T> {
     #[track_caller]
     pub fn write(&self) -> RwMutexWriteGuard<'_, T> {
         self.raw.lock_at(Self::TYPE, Location::caller());
-        RwMutexWriteGuard(self)
+        RwMutexWriteGuard(Locked::new(self))
     }
 
     /// Locks for reading unless a writer holds the lock or waits for it. Never parks.
@@ -92,7 +94,7 @@ impl<T: ?Sized> RwMutex<T> {
     pub fn try_read(&self) -> Option<RwMutexReadGuard<'_, T>> {
         self.raw
             .try_read_lock_as(Self::TYPE)
-            .then(|| RwMutexReadGuard(self))
+            .then(|| RwMutexReadGuard(Locked::new(self)))
     }
 
     /// Locks for writing if nobody holds the lock. Never parks.
@@ -101,7 +103,7 @@ impl<T: ?Sized> RwMutex<T> {
     pub fn try_write(&self) -> Option<RwMutexWriteGuard<'_, T>> {
         self.raw
             .try_lock_as(Self::TYPE)
-            .then(|| RwMutexWriteGuard(self))
+            .then(|| RwMutexWriteGuard(Locked::new(self)))
     }
 
     /// Reaches the data without locking, since nobody else can. Never parks.
@@ -139,7 +141,7 @@ impl<T: ?Sized + fmt::Debug> fmt::Debug for RwMutex<T> {
 /// *gopark::sync::RwMutex::new(0).read() = 1;
 /// ```
 #[must_use = "the lock is released as soon as its guard is dropped"]
-pub struct RwMutexReadGuard<'a, T: ?Sized>(&'a RwMutex<T>);
+pub struct RwMutexReadGuard<'a, T: ?Sized>(Locked<'a, RwMutex<T>>);
 
 /// Exclusive access to the data of an [`RwMutex`]. Dropping it unlocks, which may park.
 ///
@@ -150,14 +152,14 @@ pub struct RwMutexReadGuard<'a, T: ?Sized>(&'a RwMutex<T>);
 /// send(gopark::sync::RwMutex::new(std::rc::Rc::new(0)).write());
 /// ```
 #[must_use = "the lock is released as soon as its guard is dropped"]
-pub struct RwMutexWriteGuard<'a, T: ?Sized>(&'a RwMutex<T>);
+pub struct RwMutexWriteGuard<'a, T: ?Sized>(Locked<'a, RwMutex<T>>);
 
 macro_rules! guard_impls {
     ($guard:ident, $unlock:ident) => {
         impl<'a, T: ?Sized> $guard<'a, T> {
             /// Whoever unlocks this must lock it again before the guard is next used or dropped.
             pub(crate) fn raw(guard: &Self) -> &'a RawRwMutex {
-                &guard.0.raw
+                &guard.0.get().raw
             }
         }
 
@@ -167,14 +169,14 @@ macro_rules! guard_impls {
             #[inline]
             fn deref(&self) -> &T {
                 // SAFETY: this guard keeps other writers out.
-                unsafe { &*self.0.data.get() }
+                unsafe { &*self.0.get().data.get() }
             }
         }
 
         impl<T: ?Sized> Drop for $guard<'_, T> {
             #[inline]
             fn drop(&mut self) {
-                self.0.raw.$unlock();
+                self.0.get().raw.$unlock();
             }
         }
 
@@ -199,6 +201,6 @@ impl<T: ?Sized> DerefMut for RwMutexWriteGuard<'_, T> {
     #[inline]
     fn deref_mut(&mut self) -> &mut T {
         // SAFETY: this guard keeps everyone else out, and is borrowed exclusively.
-        unsafe { &mut *self.0.data.get() }
+        unsafe { &mut *self.0.get().data.get() }
     }
 }

@@ -290,13 +290,14 @@ fn fault(what: &str, dump: &Dump) -> Failure {
 }
 
 fn lock_fault(scheduler: &Scheduler, outlook: Outlook) -> Failure {
-    let what = if outlook == Outlook::Running {
+    let dump = Dump::with_outlook(scheduler, outlook);
+    let what = if dump.deadlocks().iter().any(|found| found.is_certain) {
         "synctest: deadlock! Goroutines wait for locks that will never be free."
     } else {
         "synctest: possible deadlock: goroutines still wait for the same locks after the clock has \
          jumped over 100,000 times. If another is yet to unlock them, set GOPARK_TRACK_LOCKS=0."
     };
-    fault(what, &Dump::with_outlook(scheduler, outlook))
+    fault(what, &dump)
 }
 
 /// For goroutines that are still parked when the test's function has returned.

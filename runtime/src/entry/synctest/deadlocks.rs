@@ -28,7 +28,7 @@ const TURNS_PER_LOOK: u64 = 1 << 12;
 pub(super) struct DeadlockWatch {
     jumps: u64,
     turns: u64,
-    waits_begun: Option<u64>,
+    closing_waits: Option<u64>,
     /// By their oldest waits, with the jump and the time at which each was first suspected.
     suspects: HashMap<u64, (u64, Nanos)>,
 }
@@ -40,14 +40,15 @@ fn deadlocks(scheduler: &Scheduler, outlook: Outlook) -> Vec<Deadlock> {
     LockGraph::of(scheduler.number, outlook).deadlocks
 }
 
-/// The deadlocks that need no more time to be believed.
+/// The deadlocks that are believed, for a test that has failed anyway.
 pub(super) fn certain(scheduler: &Scheduler) -> impl Iterator<Item = Deadlock> {
-    let all = deadlocks(scheduler, Outlook::Running).into_iter();
+    let all = deadlocks(scheduler, Outlook::Overdue).into_iter();
     all.filter(|deadlock| deadlock.is_certain)
 }
 
 fn has_certain_cycle(scheduler: &Scheduler) -> bool {
-    certain(scheduler).any(|deadlock| deadlock.kind != DeadlockKind::SelfDeadlock)
+    let mut all = deadlocks(scheduler, Outlook::Running).into_iter();
+    all.any(|deadlock| deadlock.is_certain && deadlock.kind != DeadlockKind::SelfDeadlock)
 }
 
 impl DeadlockWatch {
@@ -60,9 +61,10 @@ impl DeadlockWatch {
     /// For when the clock is about to jump. If the test has failed, returns how to report that.
     pub(super) fn before_jump(&mut self, scheduler: &Scheduler) -> Option<Outlook> {
         self.jumps += 1;
-        // A cycle closes only when a wait begins.
-        let begun = Some(locks::waits_begun());
-        if std::mem::replace(&mut self.waits_begun, begun) != begun && has_certain_cycle(scheduler)
+        // A look takes as long as there are waits, so most jumps must do without.
+        let begun = Some(locks::closing_waits());
+        if std::mem::replace(&mut self.closing_waits, begun) != begun
+            && has_certain_cycle(scheduler)
         {
             return Some(Outlook::Running);
         }
@@ -75,13 +77,16 @@ impl DeadlockWatch {
             let now = (self.jumps, scheduler.coarse_now());
             let (jump, time) = earlier.get(&wait).copied().unwrap_or(now);
             self.suspects.insert(wait, (jump, time));
-            match self.jumps - jump {
-                _ if deadlock.kind == DeadlockKind::HolderBlocked => {}
-                OWN_GUARD_JUMPS.. if deadlock.is_certain => return Some(Outlook::Running),
-                POSSIBLE_JUMPS.. if !any_sleeps_since(scheduler, time) => {
-                    return Some(Outlook::Overdue);
-                }
-                _ => {}
+            // A sleeper may have the lock. It may also be the test's own timeout, so a deadlock
+            // that is certain waits for it only so long.
+            let has_failed = match self.jumps - jump {
+                _ if deadlock.kind == DeadlockKind::HolderBlocked => false,
+                POSSIBLE_JUMPS.. => deadlock.is_certain || !any_sleeps_since(scheduler, time),
+                OWN_GUARD_JUMPS.. => deadlock.is_certain && !any_sleeps_since(scheduler, time),
+                _ => false,
+            };
+            if has_failed {
+                return Some(Outlook::Overdue);
             }
         }
         None

@@ -5,7 +5,8 @@
 use std::any::type_name;
 use std::ops::Range;
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU16, AtomicU64};
 
 #[derive(Clone, Copy)]
 #[repr(u16)]
@@ -20,7 +21,7 @@ pub(crate) enum Mark {
     ReturnsOwner = 1 << 3,
     /// Since it last held no lock, it has sent something or spawned a goroutine.
     Signalled = 1 << 4,
-    /// In that time it has given away a value with a destructor.
+    /// In that time it has given away a value that may own a guard, or lent its variables.
     MovedOwner = 1 << 5,
     /// In that time it has given away a value whose type names a guard.
     MovedGuard = 1 << 6,
@@ -74,24 +75,36 @@ impl Marks {
     }
 }
 
+/// How many scoped goroutines a runtime has spawned since its first dump. Each is counted once a
+/// walk over the records can find it.
+#[derive(Default)]
+pub(crate) struct ScopedSpawns(pub(crate) AtomicU64);
+
 /// A value that the caller is about to give to another goroutine.
 pub(crate) struct Transfer {
     pub(crate) bytes: Range<usize>,
     pub(crate) needs_drop: bool,
+    /// It is the closure of a scoped goroutine.
+    pub(crate) borrows: bool,
     pub(crate) type_name: fn() -> &'static str,
 }
 
 /// Set by the first runtime that tracks locks.
 pub(crate) static ON_TRANSFER: OnceLock<fn(&Transfer)> = OnceLock::new();
 
-/// For a send or a spawn that has found [`any_requested`](crate::sched::any_requested).
-#[cold]
+/// For a send that has found [`any_requested`](crate::sched::any_requested).
 pub(crate) fn note_transfer<T>(value: &T) {
+    note_transfer_of(value, false);
+}
+
+#[cold]
+pub(super) fn note_transfer_of<T>(value: &T, borrows: bool) {
     if let Some(on_transfer) = ON_TRANSFER.get() {
         let start = std::ptr::from_ref(value).expose_provenance();
         on_transfer(&Transfer {
             bytes: start..start + size_of::<T>(),
             needs_drop: std::mem::needs_drop::<T>(),
+            borrows,
             type_name: type_name::<T>,
         });
     }

@@ -34,7 +34,7 @@ use crate::ground::shim::{AtomicBool, AtomicPtr, AtomicU8, AtomicU32, AtomicU64,
 use crate::ground::stack::StackSize;
 use crate::ground::sys::words;
 use context::Context;
-use marks::{Mark, Marks};
+use marks::{Mark, Marks, ScopedSpawns};
 
 pub use abandon::on_abandon;
 pub(crate) use context::{Commit, Entry, Home, PendingSwitch, Switch};
@@ -290,7 +290,7 @@ impl Runnable {
             .marks
             .reset(params.entry.borrows, std::mem::needs_drop::<T>());
         if preempt::any_requested() {
-            marks::note_transfer(&body.0);
+            marks::note_transfer_of(&body.0, params.entry.borrows);
         }
         if params.entry.borrows {
             machine::with_goroutine(|parent| parent.map(|parent| parent.marks.set(Mark::Lends)));
@@ -317,6 +317,11 @@ impl Runnable {
         }
         // Pairs with `GoroutineRef::new`.
         record.state.store(2 * REFERENCE, Release);
+        if params.entry.borrows
+            && let Some(ScopedSpawns(count)) = params.runtime.extensions.get()
+        {
+            count.fetch_add(1, Release);
+        }
         (Self(record), JoinRef::new(Reference(free.0)))
     }
 

@@ -97,9 +97,12 @@ fn trust(waiter: OwnerId, held: &Held) -> Trust {
         (Releaser::Taker, _) => Trust::Certain,
         (Releaser::Guard, Custody::Exposed) if has_ended(held) => Trust::After(LIKELY_HANDOVER),
         (Releaser::Guard, Custody::Exposed) => Trust::After(UNLIKELY_HANDOVER),
-        // What threads give each other through std goes unseen.
+        // What leaves through std goes unseen, and threads use that most.
         (Releaser::Guard, _) if is_thread && fits_handover => Trust::After(UNLIKELY_HANDOVER),
         (Releaser::Guard, _) if has_ended(held) => Trust::After(Duration::ZERO),
+        (Releaser::Guard, _) if fits_handover && held.history == History::Unknown => {
+            Trust::After(Duration::ZERO)
+        }
         (Releaser::Guard, _) => Trust::Certain,
         (Releaser::Anyone, _) if !fits_handover || held.history == History::ReleasedByTaker => {
             Trust::After(UNLIKELY_HANDOVER)
@@ -156,9 +159,15 @@ impl LockGraph {
                 }
                 None => DeadlockKind::HolderBlocked,
             };
-            let is_certain = outlook == Outlook::Asleep
-                || (kind != DeadlockKind::HolderBlocked
-                    && members.iter().all(|&at| edge(at).trust == Trust::Certain));
+            let is_within = |limit| members.iter().all(|&at| edge(at).trust <= limit);
+            let is_certain = match (outlook, kind) {
+                (Outlook::Asleep, _) => true,
+                (_, DeadlockKind::HolderBlocked) => false,
+                (Outlook::Overdue, DeadlockKind::SelfDeadlock) => {
+                    is_within(Trust::After(Duration::ZERO))
+                }
+                _ => is_within(Trust::Certain),
+            };
             if !members.iter().any(is_ours) {
                 // It matters to this runtime only through those that wait behind it.
                 members.extend(behind.extract_if(.., |index| is_ours(index)));

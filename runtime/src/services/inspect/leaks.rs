@@ -14,6 +14,7 @@
 use std::collections::HashMap;
 use std::fmt;
 use std::ops::Range;
+use std::sync::atomic::Ordering::Acquire;
 
 use gopark_trace::WaitReason;
 
@@ -21,8 +22,8 @@ use super::GoroutineInfo;
 use super::deadlocks::{LockGraph, UNLIKELY_HANDOVER, reliable_holders};
 use crate::ground::sys::words;
 use crate::sched::Scheduler;
-use crate::sched::goroutine::marks::Mark;
-use crate::sched::goroutine::{GoroutineRef, ParkStamp, arena};
+use crate::sched::goroutine::marks::{Mark, ScopedSpawns};
+use crate::sched::goroutine::{GoroutineRef, ParkStamp};
 use crate::services::chan::{self, Operand};
 use crate::services::current::Id;
 
@@ -130,6 +131,13 @@ pub(super) struct LeakFinder<'a> {
     parked: Vec<Parked>,
     /// A goroutine of a scope may still run, and use what it has borrowed.
     any_borrower_is_live: bool,
+    /// As the walk began.
+    scoped_spawns: u64,
+}
+
+fn scoped_spawns(scheduler: &Scheduler) -> u64 {
+    let ScopedSpawns(count) = scheduler.extensions.get_or_default();
+    count.load(Acquire)
 }
 
 impl<'a> LeakFinder<'a> {
@@ -138,6 +146,7 @@ impl<'a> LeakFinder<'a> {
             scheduler,
             parked: Vec::new(),
             any_borrower_is_live: false,
+            scoped_spawns: scoped_spawns(scheduler),
         }
     }
 
@@ -185,7 +194,8 @@ impl<'a> LeakFinder<'a> {
     pub(super) fn finish(mut self, locks: &LockGraph) -> HashMap<Id, LeakReason> {
         self.parked.sort_unstable_by_key(|parked| parked.id);
         let mut channels = self.channels();
-        self.look_for_new_borrowers();
+        // One may have been spawned behind the walk, by another that parked or ended ahead of it.
+        self.any_borrower_is_live |= scoped_spawns(self.scheduler) != self.scoped_spawns;
         let has_stayed = |parked: &Parked| parked.record.is_still_parked(parked.stamp);
         let has_stayed = Vec::from_iter(self.parked.iter().map(has_stayed));
 
@@ -222,18 +232,6 @@ impl<'a> LeakFinder<'a> {
 
     fn lends(&self, index: usize) -> bool {
         self.parked[index].record.marks.has(Mark::Lends)
-    }
-
-    /// A lender may have spawned one behind the first walk, and parked ahead of it.
-    fn look_for_new_borrowers(&mut self) {
-        let mut is_live = self.any_borrower_is_live;
-        if !is_live && (0..self.parked.len()).any(|index| self.lends(index)) {
-            arena::for_each(self.scheduler, |goroutine| {
-                is_live |= goroutine.marks.has(Mark::Borrows)
-                    && self.position(Id::of(goroutine, self.scheduler)).is_none();
-            });
-        }
-        self.any_borrower_is_live = is_live;
     }
 
     fn channels(&self) -> HashMap<usize, Channel> {

@@ -4,9 +4,11 @@
 //! That one's first taker finds it free. Attempts are made under the bucket's lock, so the old
 //! record goes in the same step.
 
+use gopark_trace::WaitReason::{MutexLock, RwMutexRead, RwMutexWrite};
+
 use super::owner::{Owner, OwnerState, with_own_marks};
 use super::sites::{self, History};
-use super::{Access, Attempt, Claim, Order, Releaser, period};
+use super::{Access, Attempt, Claim, GUARD_OFFSET, Order, Releaser, period};
 use crate::ground::shim::{Guard, Lock};
 use crate::ground::sys::process::PerProcess;
 use crate::ground::sys::words;
@@ -164,7 +166,7 @@ pub(super) fn release(lock: usize, access: Access) {
         let Claim {
             lock_type, site, ..
         } = hold.claim;
-        if lock_type.releaser == Releaser::Anyone && is_own(&hold) {
+        if lock_type.releaser != Releaser::Taker && is_own(&hold) {
             sites::note(site, History::ReleasedByTaker);
         }
         hold.end();
@@ -194,19 +196,36 @@ fn released_by_other<'a>(holds: impl Iterator<Item = (usize, &'a mut Hold)>) -> 
     Some(chosen)
 }
 
-fn mark_moved(marks: &Marks, type_name: &str) {
-    marks.set(Mark::MovedOwner);
-    if ["gopark_sync::mutex::", "gopark_sync::rw_mutex::"]
-        .iter()
-        .flat_map(|module| type_name.split(module).skip(1))
-        .any(|rest| {
-            rest.split('<')
-                .next()
-                .is_some_and(|name| name.ends_with("Guard"))
-        })
-    {
-        marks.set(Mark::MovedGuard);
+/// Whether the type with this path has room for a guard only in its type parameters.
+fn is_plain(path: &str) -> bool {
+    const MODULES: [&str; 7] = [
+        "alloc::",
+        "core::option::",
+        "core::result::",
+        "core::time::",
+        "std::collections::",
+        "std::hash::",
+        "gopark_runtime::services::chan::",
+    ];
+    match path {
+        "dyn" => false,
+        "gopark_sync::mutex::Mutex" | "gopark_sync::rw_mutex::RwMutex" => true,
+        _ => !path.contains(':') || MODULES.iter().any(|module| path.starts_with(module)),
     }
+}
+
+/// For a value with a destructor that the caller gives away. Returns whether it may own a guard.
+fn mark_moved(marks: &Marks, type_name: &str) -> bool {
+    let paths = type_name.split(['<', '>', '(', ')', '[', ']', ',', ';', '&', ' ']);
+    let mut may_own = false;
+    for path in paths.filter(|path| !is_plain(path)) {
+        may_own = true;
+        marks.set(Mark::MovedOwner);
+        if path.starts_with("gopark_sync::") && path.ends_with("Guard") {
+            marks.set(Mark::MovedGuard);
+        }
+    }
+    may_own
 }
 
 /// Notes that the caller is giving a value away, and with it any guard that is in it.
@@ -219,15 +238,22 @@ pub(super) fn note_transfer(transfer: &Transfer) {
             return;
         };
         marks.set(Mark::Signalled);
-        if !transfer.needs_drop {
+        if transfer.borrows {
+            // It can take a guard out of the caller's variables.
+            marks.set(Mark::MovedOwner);
+        }
+        if !transfer.needs_drop || !mark_moved(marks, (transfer.type_name)()) {
             return;
         }
-        mark_moved(marks, (transfer.type_name)());
         let start = transfer.bytes.start;
         let searched = start..transfer.bytes.end.min(start + SEARCHED_BYTES);
         // SAFETY: the caller still has the value.
         for word in unsafe { words::find(searched, 1 << 12..=usize::MAX) } {
-            for (_, hold) in Update::of(word.value).holds(word.value) {
+            let lock = word.value - GUARD_OFFSET;
+            if !lock.is_multiple_of(align_of::<u32>()) {
+                continue;
+            }
+            for (_, hold) in Update::of(lock).holds(lock) {
                 hold.is_passed |= hold.claim.lock_type.releaser == Releaser::Guard
                     && hold.owner.has_marks(Some(marks));
             }
@@ -235,9 +261,21 @@ pub(super) fn note_transfer(transfer: &Transfer) {
     });
 }
 
-/// Those of the lock at this address, oldest first.
-pub(super) fn of(lock: usize) -> Vec<Hold> {
-    let mut holds = Vec::from_iter(Update::of(lock).holds(lock).map(|(_, hold)| hold.clone()));
-    holds.sort_unstable_by_key(|hold| hold.order);
+/// Whether a holder of the lock at this address may be in a wait for a lock.
+pub(super) fn any_holder_may_wait(lock: usize) -> bool {
+    Update::of(lock).holds(lock).any(|(_, hold)| {
+        matches!(
+            hold.owner.state(),
+            OwnerState::Active | OwnerState::Parked(MutexLock | RwMutexRead | RwMutexWrite, _)
+        )
+    })
+}
+
+/// Those of the lock at this address, oldest first, each with what its owner was doing while it
+/// had the lock. A moment later that may have unlocked it and ended.
+pub(super) fn of(lock: usize) -> Vec<(Hold, OwnerState)> {
+    let with_state = |(_, hold): (_, &mut Hold)| (hold.clone(), hold.owner.state());
+    let mut holds = Vec::from_iter(Update::of(lock).holds(lock).map(with_state));
+    holds.sort_unstable_by_key(|(hold, _)| hold.order);
     holds
 }

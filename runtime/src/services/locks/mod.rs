@@ -30,12 +30,15 @@ use owner::Owner;
 pub(crate) use owner::{OwnerId, OwnerState};
 pub(crate) use sites::History;
 pub(crate) use snapshot::{Custody, Held, Waiting, snapshot};
-pub(crate) use waits::{any_waits, longest_wait, waits_begun};
+pub(crate) use waits::{any_waits, closing_waits, longest_wait};
 
 /// What other crates need of this.
 pub mod plumbing {
-    pub use super::{Access, Attempt, Claim, LockType, release};
+    pub use super::{Access, Attempt, Claim, GUARD_OFFSET, LockType, release};
 }
+
+/// A guard consists of its lock's address plus this, which no reference to the lock does.
+pub const GUARD_OFFSET: usize = 1;
 
 /// In the low half, how many runtimes track locks. In the high half, how often that has fallen to
 /// zero. Unlocks go unseen from then on, so the holds of an earlier period are void.
@@ -151,7 +154,7 @@ pub enum Attempt {
 /// One call that takes a lock.
 #[derive(Clone, Copy, Debug)]
 pub struct Claim {
-    /// The lock's address, which is also what its guards consist of.
+    /// The lock's address.
     pub lock: usize,
     /// Its type.
     pub lock_type: &'static LockType,

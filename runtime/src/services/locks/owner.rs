@@ -145,7 +145,7 @@ impl Owner {
     }
 
     /// For a report on `runtime`. Names are quoted, so that none can pass for a line of it.
-    pub(super) fn party(&self, runtime: u64) -> Party {
+    pub(super) fn party(&self, state: OwnerState, runtime: u64) -> Party {
         let quoted = |name: Option<&str>| name.map(|name| format!(" {name:?}")).unwrap_or_default();
         let label = match self {
             Self::Goroutine(record, id) => {
@@ -161,7 +161,7 @@ impl Owner {
         Party {
             id: self.id(),
             label,
-            state: self.state(),
+            state,
         }
     }
 }

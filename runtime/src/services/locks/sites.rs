@@ -10,13 +10,13 @@ use gopark_trace::Site;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum History {
     Unknown = 0,
-    /// Always whoever took it. Kept only for raw locks.
+    /// Always whoever took it.
     ReleasedByTaker = 1,
     HandedOver = 3,
 }
 
 const HISTORY: usize = 3;
-const SLOTS: usize = 4096;
+const SLOTS: usize = 1 << 14;
 const PROBES: usize = 64;
 
 /// Each is zero, or a site's address with its [`History`] in the low bits. None is ever emptied.

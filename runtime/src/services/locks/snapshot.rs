@@ -11,7 +11,7 @@ use std::time::Duration;
 use super::holds::{self, Hold};
 use super::owner::{OwnerId, OwnerState, Party};
 use super::sites::{self, History};
-use super::{Access, Claim, Order, Releaser, waits};
+use super::{Access, Claim, GUARD_OFFSET, Order, Releaser, waits};
 use crate::ground::clock::Nanos;
 use crate::sched::goroutine::marks::Mark;
 
@@ -63,17 +63,19 @@ impl Waiting {
 }
 
 impl Held {
-    fn of(hold: &Hold, runtime: u64) -> Self {
-        let (holder, marks) = (hold.owner.party(runtime), hold.owner.marks());
+    fn of(hold: &Hold, state: OwnerState, runtime: u64) -> Self {
+        let (holder, marks) = (hold.owner.party(state, runtime), hold.owner.marks());
         let (release, history) = (
             hold.claim.lock_type.releaser,
             sites::history(hold.claim.site),
         );
         let is_guard = release == Releaser::Guard;
-        let has_returned = holder.state == OwnerState::Ended && marks.has(Mark::ReturnsOwner);
+        // A scoped goroutine can also leave a guard in a variable that it has borrowed.
+        let has_returned = state == OwnerState::Ended
+            && (marks.has(Mark::ReturnsOwner) || marks.has(Mark::Borrows));
         let is_in_result = || {
             let record = hold.owner.record().filter(|_| has_returned);
-            record.is_some_and(|record| record.payload_has(hold.claim.lock))
+            record.is_some_and(|record| record.payload_has(hold.claim.lock + GUARD_OFFSET))
         };
         let custody = if release == Releaser::Taker || hold.is_pending {
             Custody::Kept
@@ -111,7 +113,9 @@ pub(crate) fn snapshot(runtime: u64) -> Vec<Waiting> {
     for wait in &waits {
         holds.entry(wait.claim.lock).or_insert_with_key(|&lock| {
             let holds = holds::of(lock);
-            let holds = holds.iter().map(|hold| Held::of(hold, runtime));
+            let holds = holds
+                .iter()
+                .map(|(hold, state)| Held::of(hold, *state, runtime));
             // Such a writer is passed over when its turn comes.
             holds
                 .filter(|held| !held.is_pending || held.holder.state != OwnerState::Abandoned)
@@ -120,7 +124,7 @@ pub(crate) fn snapshot(runtime: u64) -> Vec<Waiting> {
     }
     let now = Nanos::real_now();
     let waiting = waits.iter().filter_map(|wait| {
-        let waiter = wait.owner.party(runtime);
+        let waiter = wait.owner.party(wait.owner.state(), runtime);
         let is_blocked = matches!(waiter.id, OwnerId::Thread(_))
             || matches!(waiter.state, OwnerState::Parked(..));
         (is_blocked && wait.is_listed()).then(|| Waiting {

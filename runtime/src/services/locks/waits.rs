@@ -9,7 +9,7 @@ use std::time::Duration;
 use crossbeam_utils::CachePadded;
 
 use super::owner::{Owner, OwnerState};
-use super::{Claim, Order};
+use super::{Claim, Order, holds};
 use crate::ground::clock::Nanos;
 use crate::ground::shim::Lock;
 use crate::ground::sys::process::PerProcess;
@@ -25,6 +25,8 @@ type Shard = Lock<HashMap<u64, Wait>>;
 struct Table {
     shards: Box<[CachePadded<Shard>; SHARDS]>,
     begun: AtomicU64,
+    /// Those of them that may have closed a cycle.
+    closing: AtomicU64,
     count: AtomicUsize,
 }
 
@@ -61,6 +63,9 @@ impl Drop for Listed {
 #[inline(never)]
 pub(super) fn begin(claim: &Claim, owner: Owner, order: Order) -> Listed {
     let (shard, number) = (shard_of(&owner), TABLE.begun.fetch_add(1, Relaxed));
+    if owner.marks().holds_locks() && holds::any_holder_may_wait(claim.lock) {
+        TABLE.closing.fetch_add(1, Relaxed);
+    }
     let wait = Wait {
         number,
         claim: *claim,
@@ -98,9 +103,9 @@ pub(crate) fn any_waits() -> bool {
     TABLE.count.load(Relaxed) != 0
 }
 
-/// It changes whenever a wait begins.
-pub(crate) fn waits_begun() -> u64 {
-    TABLE.begun.load(Relaxed)
+/// It changes whenever a wait begins that may close a cycle.
+pub(crate) fn closing_waits() -> u64 {
+    TABLE.closing.load(Relaxed)
 }
 
 /// How long the goroutines of a runtime have waited for locks, if any does. The search ends at the
