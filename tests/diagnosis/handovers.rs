@@ -227,6 +227,22 @@ fn a_bubble_passes_when_the_holder_of_such_a_guard_sleeps_beside_a_ticker() {
 }
 
 #[test]
+fn a_bubble_passes_when_a_raw_lock_is_released_on_a_distant_timer_beside_a_ticker() {
+    static BATON: gopark::sync::RawMutex = gopark::sync::RawMutex::new();
+    watchdog(|| {
+        synctest::run(|| {
+            let keeper = go!(|| (time::after(140_000 * SECOND).recv(), BATON.unlock()));
+            let ticker = go!(move || while !keeper.is_finished() {
+                time::sleep(SECOND);
+            });
+            BATON.lock();
+            BATON.lock();
+            ticker.join().unwrap();
+        });
+    });
+}
+
+#[test]
 fn a_guard_that_a_thread_of_stds_has_is_no_certain_deadlock() {
     run_with(Runtime::builder().track_locks(true), || {
         let (lock, (go_on, gate)) = (lock(), std::sync::mpsc::channel::<()>());

@@ -80,6 +80,8 @@ fn the_call_form_takes_paths_methods_and_closures() {
 fn the_call_form_infers_a_constant_receivers_type_from_the_call() {
     run(2, || {
         assert_eq!(go!(None.unwrap_or(5)).join().unwrap(), 5);
+        use std::ops::Bound::Unbounded;
+        assert!(go!(Unbounded.eq(&Unbounded::<u8>)).join().unwrap());
         assert_eq!(go!(Option::None.or(Some(6))).join().unwrap(), Some(6));
     });
 }
@@ -291,9 +293,8 @@ fn a_goroutine_is_known_by_its_function() {
                 None => "",
             });
         let (closure, method) = ("{{closure}}::{{closure}}", "Server<(i32, &str)>::serve");
-        let on_static = "Server<u8>::serve";
         let expected = [
-            "work", "work", closure, method, method, on_static, closure, "", "", "work", closure,
+            "work", "work", closure, method, "serve", "serve", closure, "", "", "work", closure,
         ];
         let mut names: Vec<_> = names.collect();
         assert!(names.pop().unwrap().starts_with("core::mem::drop<"));

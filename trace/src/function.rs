@@ -19,7 +19,7 @@ impl Function {
     }
 }
 
-/// The types of `go!(receiver.method())`: the receiver's, and one that is named after the method.
+/// The types of `go!(receiver.method())`: the receiver's or `()`, and one named after the method.
 #[derive(Debug)]
 pub struct Method<Receiver, Name>(PhantomData<fn() -> (Receiver, Name)>);
 
@@ -38,7 +38,10 @@ fn name_of(mut path: &str) -> Option<String> {
             return None;
         };
         let (_, method) = method.rsplit_once("::")?;
-        return Some(format!("{}::{method}", pointee(receiver)));
+        return Some(match receiver {
+            "()" => method.to_owned(),
+            _ => format!("{}::{method}", pointee(receiver)),
+        });
     }
     if WRAPPERS.iter().any(|wrapper| path.starts_with(wrapper)) && !is_function(path) {
         let inner = parameters(path);

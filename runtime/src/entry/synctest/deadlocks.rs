@@ -6,11 +6,8 @@
 
 use std::collections::HashMap;
 
-use gopark_trace::WaitReason;
-
 use crate::ground::clock::Nanos;
 use crate::sched::Scheduler;
-use crate::sched::goroutine::{Status, arena};
 use crate::services::inspect::{Deadlock, DeadlockKind, LockGraph, Outlook};
 use crate::services::locks;
 
@@ -29,7 +26,8 @@ pub(super) struct DeadlockWatch {
     jumps: u64,
     turns: u64,
     closing_waits: Option<u64>,
-    /// By their oldest waits, with the jump and the time at which each was first suspected.
+    /// By their oldest waits, with the jump at which each was first suspected, and when the last
+    /// of the timers that were pending then is due.
     suspects: HashMap<u64, (u64, Nanos)>,
 }
 
@@ -74,15 +72,16 @@ impl DeadlockWatch {
         let earlier = std::mem::take(&mut self.suspects);
         for deadlock in deadlocks(scheduler, Outlook::Overdue) {
             let wait = deadlock.oldest_wait();
-            let now = (self.jumps, scheduler.coarse_now());
-            let (jump, time) = earlier.get(&wait).copied().unwrap_or(now);
-            self.suspects.insert(wait, (jump, time));
-            // A sleeper may have the lock. It may also be the test's own timeout, so a deadlock
-            // that is certain waits for it only so long.
+            let first = || (self.jumps, scheduler.procs[0].timers.last());
+            let (jump, due) = earlier.get(&wait).copied().unwrap_or_else(first);
+            self.suspects.insert(wait, (jump, due));
+            // Whoever waits for such a timer may have the lock. It may also be the test's own
+            // timeout, so a deadlock that is certain waits for it only so long.
+            let all_have_rung = scheduler.coarse_now() > due;
             let has_failed = match self.jumps - jump {
                 _ if deadlock.kind == DeadlockKind::HolderBlocked => false,
-                POSSIBLE_JUMPS.. => deadlock.is_certain || !any_sleeps_since(scheduler, time),
-                OWN_GUARD_JUMPS.. => deadlock.is_certain && !any_sleeps_since(scheduler, time),
+                POSSIBLE_JUMPS.. => deadlock.is_certain || all_have_rung,
+                OWN_GUARD_JUMPS.. => deadlock.is_certain && all_have_rung,
                 _ => false,
             };
             if has_failed {
@@ -91,14 +90,4 @@ impl DeadlockWatch {
         }
         None
     }
-}
-
-/// Whether a goroutine has slept all the while, and so has had no chance to unlock anything.
-fn any_sleeps_since(scheduler: &Scheduler, time: Nanos) -> bool {
-    let mut any = false;
-    arena::for_each(scheduler, |goroutine| {
-        any |= goroutine.status() == Status::Waiting(WaitReason::Sleep)
-            && goroutine.waiting_since() <= time;
-    });
-    any
 }

@@ -171,6 +171,14 @@ impl TimerHeap {
         !self.timers.lock().queue.values().all(Entry::is_chore)
     }
 
+    /// When the last of those is due, of the ones that ever are.
+    pub(crate) fn last(&self) -> Nanos {
+        let timers = self.timers.lock();
+        let mut latest_first = timers.queue.iter().rev();
+        let last = latest_first.find(|(key, entry)| key.when < Nanos::NEVER && !entry.is_chore());
+        last.map_or(Nanos::ZERO, |(key, _)| key.when)
+    }
+
     /// Parts the heap from its runtime. Returns the timers that end with the runtime.
     pub(crate) fn orphan(&self) -> Vec<Entry> {
         let mut timers = self.timers.lock();

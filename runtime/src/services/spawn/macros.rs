@@ -59,7 +59,7 @@ macro_rules! __go_call {
         #[allow(unused_mut)]
         let mut callee = $($callee)+;
         let __name = $crate::plumbing::type_of(&callee);
-        $crate::__go_call!(@bind [spawn_as __name] [callee] [] $($arguments)*)
+        $crate::__go_call!(@bind __name [callee] [] $($arguments)*)
     }};
     (@split [$($seen:tt)+] $next:tt $($rest:tt)*) => {
         $crate::__go_call!(@split [$($seen)+ $next] $($rest)*)
@@ -67,26 +67,20 @@ macro_rules! __go_call {
     (@split [$($closure:tt)+]) => { $crate::spawn($($closure)+) };
 
     // A plain name has nothing to evaluate, and may be a static, which cannot be moved.
-    // Only the call may tell the type of a generic constant, so none is named a second time.
-    (@method [None] [$($method:tt)+] $($arguments:tt)*) => {
-        $crate::__go_call!(@bind [spawn] [None.$($method)+] [] $($arguments)*)
-    };
-    (@method [$name:ident] [$($method:tt)+] $($arguments:tt)*) => {{
-        let __name = $crate::__go_call!(@name $name $($method)+);
-        $crate::__go_call!(@bind [spawn_as __name] [$name.$($method)+] [] $($arguments)*)
+    // Nor can its type be asked for: that of a generic constant may follow only from the call.
+    (@method [$($name:ident)::+] [$($method:tt)+] $($arguments:tt)*) => {{
+        let __name = $crate::__go_call!(@name () $($method)+);
+        $crate::__go_call!(@bind __name [$($name)::+.$($method)+] [] $($arguments)*)
     }};
-    (@method [$($name:ident)::+] [$($method:tt)+] $($arguments:tt)*) => {
-        $crate::__go_call!(@bind [spawn] [$($name)::+.$($method)+] [] $($arguments)*)
-    };
     (@method [$($receiver:tt)+] [$($method:tt)+] $($arguments:tt)*) => {{
         #[allow(unused_mut)]
         let mut receiver = $($receiver)+;
         let __name = $crate::__go_call!(@name receiver $($method)+);
-        $crate::__go_call!(@bind [spawn_as __name] [receiver.$($method)+] [] $($arguments)*)
+        $crate::__go_call!(@bind __name [receiver.$($method)+] [] $($arguments)*)
     }};
 
-    (@name $receiver:ident $method:ident $($types:tt)*) => {
-        $crate::plumbing::method_of(|| $crate::plumbing::type_of(&$receiver), {
+    (@name $receiver:tt $method:ident $($types:tt)*) => {
+        $crate::plumbing::method_of(&$receiver, {
             // A C type may have any case. An `allow` would clash with the caller's `forbid`.
             #[repr(C)]
             struct $method {}
@@ -94,15 +88,12 @@ macro_rules! __go_call {
         })
     };
 
-    (@bind [spawn] [$($callee:tt)+] [$($bound:ident)*]) => {
-        $crate::spawn(move || $($callee)+($($bound),*))
-    };
-    (@bind [spawn_as $name:ident] [$($callee:tt)+] [$($bound:ident)*]) => {
+    (@bind $name:ident [$($callee:tt)+] [$($bound:ident)*]) => {
         $crate::plumbing::spawn_as($name, move || $($callee)+($($bound),*))
     };
-    (@bind $spawn:tt $callee:tt [$($bound:ident)*] $value:expr $(, $($rest:tt)*)?) => {{
+    (@bind $name:ident $callee:tt [$($bound:ident)*] $value:expr $(, $($rest:tt)*)?) => {{
         let argument = $value;
-        $crate::__go_call!(@bind $spawn $callee [$($bound)* argument] $($($rest)*)?)
+        $crate::__go_call!(@bind $name $callee [$($bound)* argument] $($($rest)*)?)
     }};
 }
 
@@ -111,11 +102,8 @@ pub fn type_of<T>(_: &T) -> PhantomData<T> {
     PhantomData
 }
 
-/// Stands for a method. `receiver` is not called, since naming a constant makes one.
-pub fn method_of<R, N>(
-    _receiver: impl FnOnce() -> PhantomData<R>,
-    _name: PhantomData<N>,
-) -> PhantomData<Method<R, N>> {
+/// Stands for a method.
+pub fn method_of<R, N>(_receiver: &R, _name: PhantomData<N>) -> PhantomData<Method<R, N>> {
     PhantomData
 }
 
