@@ -174,15 +174,21 @@ enum Point {
 #[cold]
 #[inline(never)]
 fn yield_if_asked(point: Point, site: Site) {
-    if point != Point::NeverParks {
-        let _ = ON_CHECKPOINT.try_with(|callback| callback.take().map(|callback| callback()));
-    }
-    if machine::with(|machine| machine.is_some_and(|machine| should_yield(machine, point))) {
+    if is_asked(point) {
         yield_with(YieldCause::Preempted, site);
         if point == Point::MayPark(Call::Lock) {
             count_locks(Call::Granted);
         }
     }
+}
+
+/// Never inlined, because it uses thread-locals and its caller parks.
+#[inline(never)]
+fn is_asked(point: Point) -> bool {
+    if point != Point::NeverParks {
+        let _ = ON_CHECKPOINT.try_with(|callback| callback.take().map(|callback| callback()));
+    }
+    machine::with(|machine| machine.is_some_and(|machine| should_yield(machine, point)))
 }
 
 fn should_yield(machine: &Machine, point: Point) -> bool {
