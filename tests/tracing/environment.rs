@@ -42,6 +42,26 @@ fn the_file_is_complete_after_each_run_however_it_ends() {
 }
 
 #[test]
+fn the_file_names_the_deadlock_that_ended_a_run_or_a_bubble() {
+    fn lock_twice() {
+        let lock = gopark::sync::Mutex::new(());
+        drop((lock.lock(), lock.lock()));
+    }
+    for stuck in [|| runtime(1).run(lock_twice), || synctest::run(lock_twice)] {
+        let folder = Folder::new();
+        let path = folder.join("t.json");
+        traced(&path, || {
+            panic_message(stuck);
+            let trace = written();
+            let found = &trace.header()["deadlocks"][0];
+            assert_eq!(found["goroutines"][0], 1, "{found}");
+            assert!(found["description"].as_str().unwrap().contains("Mutex<()>"));
+        })
+        .assert_success();
+    }
+}
+
+#[test]
 fn runtimes_of_one_process_get_a_file_each() {
     let folder = Folder::new();
     let outcome = traced(&folder.join("t.json"), || {

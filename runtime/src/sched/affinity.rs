@@ -56,7 +56,7 @@ enum Presence {
     #[default]
     Awake,
     Asleep,
-    /// Stuck outside the scheduler, or ended.
+    /// Stuck outside the scheduler, locked to a parked goroutine, or ended.
     Away,
 }
 
@@ -114,7 +114,7 @@ impl ThreadQueue {
         self.state.lock().presence = Presence::Awake;
     }
 
-    /// For the thread itself, if it will run no more goroutines. To be followed by
+    /// For the thread itself, if it may never run another goroutine. To be followed by
     /// `Scheduler::recheck`.
     pub(super) fn close(&self, scheduler: &Scheduler) {
         self.give_up(&mut self.state.lock(), scheduler);

@@ -272,6 +272,10 @@ fn lock_to_thread(machine: &Machine, goroutine: &Runnable) -> Next {
 #[cold]
 fn wait_for_locked(machine: &Machine) -> Runnable {
     machine.limit_locked_chain();
+    // A user's lock may last for good, so nobody waits for this thread.
+    if machine.user_locks.get() > 0 {
+        machine.mailbox.queue.close(&machine.scheduler);
+    }
     machine.leave(false);
     loop {
         if let Woken::Mail(mail) = machine.mailbox.sleep(Nanos::NEVER) {
@@ -279,6 +283,7 @@ fn wait_for_locked(machine: &Machine) -> Runnable {
                 unreachable!("a locked thread is on no list of sleepers");
             };
             machine.install(proc);
+            machine.mailbox.queue.wake_up();
             // SAFETY: it was so before the goroutine was locked.
             unsafe { goroutine.set_home(Home::Last(NonNull::from(&*machine.mailbox))) };
             return goroutine;

@@ -249,6 +249,19 @@ fn goroutines_that_wait_for_different_threads_are_not_starved_by_a_busy_one() {
 }
 
 #[test]
+fn a_goroutine_does_not_wait_for_a_thread_that_another_has_locked() {
+    gopark_testkit::run_serial(|| {
+        let (kept, gate) = (address(), Chan::<()>::new(0));
+        go!([gate] move || (gopark::lock_os_thread(), gate.recv()).1);
+        yield_now();
+        assert_eq!(black_box(kept), address());
+        let stats = Handle::current().stats();
+        assert_eq!((stats.thread_waits, stats.forced_migrations), (0, 1));
+        gate.close();
+    });
+}
+
+#[test]
 fn a_goroutine_leaves_a_thread_that_has_ended() {
     run(1, || {
         let (kept, thread) = (address(), this_thread());
