@@ -128,7 +128,12 @@ fn instrumented_functions_keep_their_spans_across_parks_and_threads() {
     isolated(|| {
         set_global_default(ledger(|| ())).unwrap();
         for procs in [1, 2, 8] {
-            runtime(procs).run(|| while !serve(50, 8) {});
+            runtime(procs).run(|| {
+                while !serve(50, 8) {
+                    // Stale addresses may keep every request on its thread, unless that blocks.
+                    go!(|| (yield_now(), thread::sleep(Duration::from_millis(60))));
+                }
+            });
             assert_all_closed();
         }
     });

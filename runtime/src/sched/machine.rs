@@ -61,7 +61,9 @@ shim::per_thread! {
 
 #[inline(never)]
 fn current_machine() -> *const Machine {
-    MACHINE.get()
+    let machine = MACHINE.get();
+    sys::tls::wipe_dead_frames();
+    machine
 }
 
 /// The child of a goroutine that forks must not run the parent's other goroutines.

@@ -4,7 +4,7 @@
 //! that publishes its [`Wakeup`]. No waker can meet a goroutine that is still running.
 
 use std::fmt;
-use std::mem::{ManuallyDrop, MaybeUninit};
+use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
 use std::sync::atomic::AtomicU64;
 
@@ -15,7 +15,6 @@ use super::profiler;
 use super::{hook, machine};
 use crate::ground::shim::{AtomicBool, Ordering::*, thread};
 use crate::ground::sys::process::{self, PerProcess};
-use crate::ground::sys::words;
 
 /// Blocks the caller until the [`Wakeup`] that `commit` receives is used. It never returns early.
 ///
@@ -32,11 +31,10 @@ use crate::ground::sys::words;
 pub unsafe fn park(reason: WaitReason, site: Site, commit: impl FnOnce(Wakeup)) {
     machine::with_goroutine(|record| match record {
         Some(record) => {
-            let mut place = MaybeUninit::uninit();
-            let commit = words::write_over_zeros(&mut place, ManuallyDrop::new(commit));
+            let mut commit = ManuallyDrop::new(commit);
             // SAFETY: we are that goroutine, and `commit` stays put while we are suspended.
             unsafe {
-                let commit = Commit::new(commit);
+                let commit = Commit::new(&mut commit);
                 if profiler::is_on() {
                     return profiler::park(record, reason, commit, site);
                 }

@@ -155,13 +155,17 @@ pub fn uninterrupted<T>(f: impl FnOnce() -> T) -> T {
 }
 
 thread_local!(static ON_CHECKPOINT: Cell<Option<Box<dyn FnOnce()>>> = const { Cell::new(None) });
+/// How many threads have set that. Others leave its address off their goroutines' stacks.
+static WATCHERS: AtomicUsize = AtomicUsize::new(0);
 
 /// Runs `f` on a plain thread, and calls `reached` if it gets to a checkpoint. `f` must not panic.
 pub(crate) fn watch_for_checkpoint(f: impl FnOnce(), reached: impl FnOnce() + 'static) {
     ON_CHECKPOINT.set(Some(Box::new(reached)));
+    WATCHERS.fetch_add(1, Relaxed);
     let request = StandingRequest::new();
     f();
     drop(request);
+    WATCHERS.fetch_sub(1, Relaxed);
     ON_CHECKPOINT.take();
 }
 
@@ -185,7 +189,7 @@ fn yield_if_asked(point: Point, site: Site) {
 /// Never inlined, because it uses thread-locals and its caller parks.
 #[inline(never)]
 fn is_asked(point: Point) -> bool {
-    if point != Point::NeverParks {
+    if point != Point::NeverParks && WATCHERS.load(Relaxed) != 0 {
         let _ = ON_CHECKPOINT.try_with(|callback| callback.take().map(|callback| callback()));
     }
     machine::with(|machine| machine.is_some_and(|machine| should_yield(machine, point)))

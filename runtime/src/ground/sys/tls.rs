@@ -115,3 +115,16 @@ impl ThreadLocals {
         }
     }
 }
+
+/// Unoptimised, each use of a thread-local leaves its address in several dead frames. Those of the
+/// next park would lie over them, and the goroutine could never change threads.
+#[inline(always)]
+pub(crate) fn wipe_dead_frames() {
+    #[inline(never)]
+    fn wipe() {
+        std::hint::black_box(&mut [0_usize; 64]);
+    }
+    if cfg!(debug_assertions) && !shim::IS_MODEL {
+        wipe();
+    }
+}

@@ -4,7 +4,6 @@
 //! poisoned, and values that it has lent to other threads. Rust may read none of those, so every
 //! access here is assembly. To the processor an aligned word is read whole and has no bad values.
 
-use std::mem::MaybeUninit;
 use std::ops::{Range, RangeInclusive};
 
 pub(super) use arch::thread_pointer;
@@ -40,15 +39,6 @@ pub(crate) unsafe fn find(
             value: least.wrapping_add(excess),
         })
     })
-}
-
-/// Stores a value that stays on the stack across a switch. Its padding would otherwise keep most of
-/// whatever was there, which a search could take for the address of a thread-local.
-#[inline(always)]
-pub(crate) fn write_over_zeros<T>(place: &mut MaybeUninit<T>, value: T) -> &mut T {
-    // SAFETY: it is valid for writes. Volatile, or the compiler would drop it as overwritten.
-    unsafe { std::ptr::write_volatile(place, MaybeUninit::zeroed()) };
-    place.write(value)
 }
 
 impl Word {

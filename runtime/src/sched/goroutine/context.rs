@@ -5,7 +5,7 @@ mod x86_64;
 
 use std::cell::{Cell, UnsafeCell};
 use std::fmt::Display;
-use std::mem::{ManuallyDrop, MaybeUninit};
+use std::mem::ManuallyDrop;
 use std::ops::{Range, RangeInclusive};
 use std::ptr::{self, NonNull};
 
@@ -168,12 +168,10 @@ impl Goroutine {
             .store(ptr::from_ref(site).cast_mut(), Relaxed);
         // SAFETY: the caller is the goroutine, whose first act was to store its yielder.
         let yielder = unsafe { &*self.context().yielder.get() };
-        let mut place = MaybeUninit::uninit();
-        let switch = &*words::write_over_zeros(&mut place, switch);
-        let mut request = Some(NonNull::from(switch));
+        let mut request = Some(NonNull::from(&switch));
         while let Some(mut inspection) = yielder.suspend(request) {
             // SAFETY: the inspector waits in `resume` until the next `suspend`.
-            (unsafe { inspection.as_mut() })(switch);
+            (unsafe { inspection.as_mut() })(&switch);
             request = None;
         }
     }
