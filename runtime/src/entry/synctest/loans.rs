@@ -140,12 +140,14 @@ impl Loans {
         let is_on_stack = stacks.any(|stack| stack.contains(&value));
         // A pointer to the heap may as well be an `Arc`, which anyone can keep. It counts only if
         // another goroutine has set it aside, to put it back later.
-        if !is_on_stack && value_at(&self.earlier, address) == value {
+        let is_in_place = value_at(&self.earlier, address) == value;
+        if !is_on_stack && is_in_place {
             return None;
         }
         let may_have_it = |other: &Suspended| {
             // Optimised code may keep no more than a pointer that it loaded through this one.
-            let leaves_no_trace = is_on_stack && !cfg!(debug_assertions);
+            // But whoever has set it aside has the pointer itself.
+            let leaves_no_trace = is_on_stack && is_in_place && !cfg!(debug_assertions);
             let reach = value..=value + if is_on_stack { FIELDS } else { 0 };
             // SAFETY: a suspended goroutine's stack stays mapped.
             leaves_no_trace || unsafe { words::find(other.stack.clone(), reach) }.count() > 0
