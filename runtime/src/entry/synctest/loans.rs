@@ -22,6 +22,8 @@ use crate::sched::worker;
 const POINTERS: RangeInclusive<usize> = 1 << 16..=usize::MAX >> 8;
 /// How far into a lent value a reference to one of its fields is looked for.
 const FIELDS: usize = 256;
+/// How far from its padding an enum's tag is looked for.
+const NEIGHBOURS: usize = 32;
 /// How many loans a goroutine can have. A word that merely keeps changing would pile them up.
 const MOST_LOANS: usize = 64;
 
@@ -48,6 +50,8 @@ struct Loan {
     /// What it replaced: a pointer, or else null.
     before: usize,
     turn: u64,
+    /// The words around it as its lender's latest turn began, less those that are loans.
+    neighbours: Vec<Word>,
 }
 
 impl Loans {
@@ -58,6 +62,7 @@ impl Loans {
             return Ok(());
         }
         let lender = GoroutineRef::new(&goroutine).expect("it is about to run");
+        self.before_turn(machine.mailbox.queue.locals(), lender.serial());
         worker::run(machine, goroutine);
         let stack = (lender.status() != Status::Ended).then(|| {
             // SAFETY: a bubble's goroutines run on this thread alone.
@@ -74,6 +79,20 @@ impl Loans {
                 lender.describe()
             )
         })
+    }
+
+    fn before_turn(&mut self, locals: &ThreadLocals, serial: u64) {
+        let Some(Suspended { stack, loans, .. }) = self.suspended.get_mut(&serial) else {
+            return;
+        };
+        for loan in loans
+            .iter_mut()
+            .filter(|loan| stack.contains(&loan.word.value))
+        {
+            // SAFETY: they are this thread's.
+            loan.neighbours = unsafe { locals.around(loan.word.address, NEIGHBOURS) };
+            loan.neighbours.retain(|word| !stack.contains(&word.value));
+        }
     }
 
     /// `stack` is what is live of the goroutine's, unless it has ended. An error is the number of a
@@ -105,6 +124,7 @@ impl Loans {
                 word,
                 before: value_at(&self.earlier, word.address),
                 turn: self.turn,
+                neighbours: Vec::new(),
             }));
             loans.drain(..loans.len().saturating_sub(MOST_LOANS));
         }
@@ -123,11 +143,8 @@ impl Loans {
     }
 
     fn is_taken_back(&self, loan: &Loan) -> bool {
-        let at = loan.word.address;
-        // SAFETY: it is one of this thread's thread-locals.
-        let holds =
-            |value| unsafe { words::find(at..at + size_of::<usize>(), value..=value) }.count() > 0;
-        value_at(&self.earlier, at) != loan.before && holds(loan.before)
+        let address = loan.word.address;
+        value_at(&self.earlier, address) != loan.before && holds(address, loan.before)
     }
 
     fn borrower(&self, loan: &Loan, lenders_stack: &Range<usize>) -> Option<u64> {
@@ -144,10 +161,14 @@ impl Loans {
         if !is_on_stack && is_in_place {
             return None;
         }
+        // Optimised code may keep no more than a pointer that it loaded through this one. But
+        // whoever has set it aside has the pointer itself, and a word that changed along with its
+        // neighbours was only the padding of a larger value.
+        let leaves_no_trace = !cfg!(debug_assertions)
+            && is_on_stack
+            && is_in_place
+            && (loan.neighbours.iter()).all(|word| holds(word.address, word.value));
         let may_have_it = |other: &Suspended| {
-            // Optimised code may keep no more than a pointer that it loaded through this one.
-            // But whoever has set it aside has the pointer itself.
-            let leaves_no_trace = is_on_stack && is_in_place && !cfg!(debug_assertions);
             let reach = value..=value + if is_on_stack { FIELDS } else { 0 };
             // SAFETY: a suspended goroutine's stack stays mapped.
             leaves_no_trace || unsafe { words::find(other.stack.clone(), reach) }.count() > 0
@@ -157,6 +178,12 @@ impl Loans {
             others.filter(|(_, other)| other.last_turn > loan.turn && may_have_it(other));
         borrowers.map(|(&serial, _)| serial).min()
     }
+}
+
+/// For the address of one of this thread's thread-locals.
+fn holds(address: usize, value: usize) -> bool {
+    // SAFETY: those stay mapped.
+    unsafe { words::find(address..address + size_of::<usize>(), value..=value) }.count() > 0
 }
 
 fn value_at(words: &[Word], address: usize) -> usize {

@@ -101,6 +101,23 @@ impl ThreadLocals {
         })
     }
 
+    /// The words of a block that lie within `bytes` of `address`.
+    ///
+    /// # Safety
+    /// They must be the calling thread's.
+    pub(crate) unsafe fn around(&self, address: usize, bytes: usize) -> Vec<Word> {
+        let is_it = |(part, block): &&(Part, RangeInclusive<usize>)| {
+            matches!(part, Part::Block(_)) && block.contains(&address)
+        };
+        let near = self.parts.iter().filter(is_it).flat_map(|(_, block)| {
+            let start = (address - bytes).max(*block.start());
+            let end = (address + size_of::<usize>() + bytes).min(*block.end());
+            // SAFETY: a thread's blocks stay mapped while it lives.
+            unsafe { words::find(start..end, 0..=usize::MAX) }
+        });
+        near.collect()
+    }
+
     /// Replaces `found` with the thread-locals that hold one of `values`.
     ///
     /// # Safety
