@@ -161,13 +161,16 @@ impl Loans {
         if !is_on_stack && is_in_place {
             return None;
         }
+        // A word that was written along with its neighbours is the padding of a larger value.
+        let changed = (loan.neighbours.iter()).filter(|word| !holds(word.address, word.value));
+        let nearest_change = changed.map(|word| word.address.abs_diff(address)).min();
+        if nearest_change == Some(size_of::<usize>()) {
+            return None;
+        }
         // Optimised code may keep no more than a pointer that it loaded through this one. But
-        // whoever has set it aside has the pointer itself, and a word that changed along with its
-        // neighbours was only the padding of a larger value.
-        let leaves_no_trace = !cfg!(debug_assertions)
-            && is_on_stack
-            && is_in_place
-            && (loan.neighbours.iter()).all(|word| holds(word.address, word.value));
+        // whoever has set it aside has the pointer itself.
+        let leaves_no_trace =
+            !cfg!(debug_assertions) && is_on_stack && is_in_place && nearest_change.is_none();
         let may_have_it = |other: &Suspended| {
             let reach = value..=value + if is_on_stack { FIELDS } else { 0 };
             // SAFETY: a suspended goroutine's stack stays mapped.
