@@ -107,11 +107,12 @@ fn a_writer_that_was_woken_before_the_drop_keeps_the_turn_until_it_is_abandoned(
             step.wait();
         });
         steps.wait();
+        // Before the drop, which may find the writer another thread.
+        far.set_nonblocking(true).unwrap();
+        assert_eq!(kind(far.read_to_end(&mut vec![])), ErrorKind::WouldBlock);
         let dropping = thread::spawn(move || drop(doomed));
         wait_until(|| handle.try_spawn(|| ()).is_err());
 
-        far.set_nonblocking(true).unwrap();
-        assert_eq!(kind(far.read_to_end(&mut vec![])), ErrorKind::WouldBlock);
         near.set_write_timeout(Some(BRIEF)).unwrap();
         assert_eq!(kind((&*near).write(&[7])), ErrorKind::WouldBlock);
 

@@ -85,10 +85,12 @@ impl Loans {
         let Some(Suspended { stack, loans, .. }) = self.suspended.get_mut(&serial) else {
             return;
         };
-        for loan in loans
-            .iter_mut()
-            .filter(|loan| stack.contains(&loan.word.value))
-        {
+        for loan in loans {
+            // Most pointers are to the heap, and stay where they are.
+            if !stack.contains(&loan.word.value) && self.pointers.contains(&loan.word) {
+                loan.neighbours.clear();
+                continue;
+            }
             // SAFETY: they are this thread's.
             loan.neighbours = unsafe { locals.around(loan.word.address, NEIGHBOURS) };
             loan.neighbours.retain(|word| !stack.contains(&word.value));
