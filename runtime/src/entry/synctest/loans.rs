@@ -93,7 +93,8 @@ impl Loans {
             }
             // SAFETY: they are this thread's.
             loan.neighbours = unsafe { locals.around(loan.word.address, NEIGHBOURS) };
-            loan.neighbours.retain(|word| !stack.contains(&word.value));
+            let is_other = |word: &Word| word.address != loan.word.address;
+            (loan.neighbours).retain(|word| is_other(word) && !stack.contains(&word.value));
         }
     }
 
