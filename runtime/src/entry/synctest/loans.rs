@@ -68,7 +68,11 @@ impl Loans {
             // SAFETY: a bubble's goroutines run on this thread alone.
             unsafe { lender.live_stack(machine.scheduler.config.stack_size) }.unwrap_or_default()
         });
-        let checked = self.after_turn(machine.mailbox.queue.locals(), lender.serial(), stack);
+        let size = lender
+            .stack_size(machine.scheduler.config.stack_size)
+            .bytes();
+        let dead = (stack.as_ref()).map_or(0..0, |live| live.end.saturating_sub(size)..live.start);
+        let checked = self.after_turn(machine.mailbox.queue.locals(), lender.serial(), stack, dead);
         self.has_failed |= checked.is_err();
         checked.map_err(|borrower| {
             format!(
@@ -98,13 +102,14 @@ impl Loans {
         }
     }
 
-    /// `stack` is what is live of the goroutine's, unless it has ended. An error is the number of a
-    /// goroutine that must not run again.
+    /// `stack` is what is live of the goroutine's, unless it has ended, and `dead` is the rest. An
+    /// error is the number of a goroutine that must not run again.
     fn after_turn(
         &mut self,
         locals: &ThreadLocals,
         serial: u64,
         stack: Option<Range<usize>>,
+        dead: Range<usize>,
     ) -> Result<(), u64> {
         self.turn += 1;
         std::mem::swap(&mut self.pointers, &mut self.earlier);
@@ -121,8 +126,11 @@ impl Loans {
                 }
                 taken_back.push(loan.word.address);
             }
-            let is_new =
-                |word: &&Word| !self.earlier.contains(word) && !taken_back.contains(&word.address);
+            let is_new = |word: &&Word| {
+                !self.earlier.contains(word)
+                    && !taken_back.contains(&word.address)
+                    && !dead.contains(&word.value)
+            };
             loans.extend(self.pointers.iter().filter(is_new).map(|&word| Loan {
                 word,
                 before: value_at(&self.earlier, word.address),
