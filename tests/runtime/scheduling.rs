@@ -72,29 +72,26 @@ fn others_progress_beside(hog: fn(Flag)) {
     }
 }
 
+fn ping_pong_until(stop: Flag) {
+    let (ping, pong) = (Chan::new(0), Chan::new(0));
+    go!([ping, pong] move || ping.iter().for_each(|ball| pong.send(ball)));
+    while !stop.is_raised() {
+        ping.send(());
+        pong.recv();
+    }
+    ping.close();
+}
+
 #[test]
 fn an_endless_ping_pong_starves_nobody() {
-    others_progress_beside(|stop| {
-        let (ping, pong) = (Chan::new(0), Chan::new(0));
-        go!([ping, pong] move || ping.iter().for_each(|ball| pong.send(ball)));
-        while !stop.is_raised() {
-            ping.send(());
-            pong.recv();
-        }
-        ping.close();
-    });
+    others_progress_beside(ping_pong_until);
 }
 
 #[test]
 fn a_ping_pong_with_a_locked_goroutine_starves_nobody() {
     others_progress_beside(|stop| {
-        let (ping, pong, _thread) = (Chan::new(0), Chan::new(0), gopark::lock_os_thread());
-        go!([ping, pong] move || ping.iter().for_each(|ball| pong.send(ball)));
-        while !stop.is_raised() {
-            ping.send(());
-            pong.recv();
-        }
-        ping.close();
+        let _thread = gopark::lock_os_thread();
+        ping_pong_until(stop);
     });
 }
 
