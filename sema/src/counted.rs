@@ -3,10 +3,14 @@
 //! Such an owner acquires only after its own fast path has failed, and releases only for a waiter
 //! that it has counted. So both sides go straight to the root's lock, and the unit travels as a
 //! ticket. The word holds a unit only when the release overtakes its waiter on the way to the queue.
+//!
+//! Units are not addressed to anyone. A waiter that is interrupted may leave if the owner still
+//! counts any waiter for which it has not decided on a release, and takes that one off the count.
+//! Otherwise a unit is on its way, from a thread that cannot park before it has delivered it.
 
 use gopark_runtime::plumbing::Site;
 use gopark_runtime::plumbing::shim::Ordering::Relaxed;
-use gopark_runtime::plumbing::shim::{AtomicU32, Guard};
+use gopark_runtime::plumbing::shim::{AtomicU32, Guard, thread};
 
 use crate::interrupt::{Interrupt, Interrupted};
 use crate::queue::{self, Batch, Outcome, Popped, Queue, Wait};
@@ -46,9 +50,40 @@ impl CountedSema {
         debug_assert!(acquired.is_ok());
     }
 
-    /// Waits for a unit or for `interrupt`. An error means that no unit was taken. May park.
-    pub fn acquire_or(&self, wait: Wait, interrupt: &Interrupt) -> Result<(), Interrupted> {
-        self.acquire_with(wait, Some(interrupt))
+    /// Waits for a unit or for `interrupt`. An error means that no unit was taken, and that
+    /// `withdraw` has taken a waiter off the owner's count. May park.
+    ///
+    /// `withdraw` runs under the root's lock, and is tried until it succeeds or a unit has come.
+    #[inline(always)]
+    pub fn acquire_or(
+        &self,
+        wait: Wait,
+        interrupt: Option<&Interrupt>,
+        withdraw: impl Fn() -> bool,
+    ) -> Result<(), Interrupted> {
+        (self.acquire_with(wait, interrupt)).or_else(|Interrupted| self.give_up(&withdraw))
+    }
+
+    /// It does not queue again, as a newcomer could take the unit that is on its way.
+    #[cold]
+    fn give_up(&self, withdraw: &dyn Fn() -> bool) -> Result<(), Interrupted> {
+        loop {
+            let queue = self.lock_queue(Address::of(&self.word));
+            if self.take_deposit() {
+                return Ok(());
+            }
+            if withdraw() {
+                return Err(Interrupted);
+            }
+            drop(queue);
+            thread::yield_now();
+        }
+    }
+
+    /// Runs `f` under the root's lock, and so apart from any `withdraw`. Never parks.
+    pub fn between_withdrawals<T>(&self, f: impl FnOnce() -> T) -> T {
+        let _queue = Address::of(&self.word).root().queue.lock();
+        f()
     }
 
     #[inline(always)]
@@ -56,9 +91,7 @@ impl CountedSema {
         let address = Address::of(&self.word);
         address.trace_queueing(wait.place);
         let queue = self.lock_queue(address);
-        let word = self.word.load(Relaxed);
-        if word != KNOWN {
-            self.word.store(word - 1, Relaxed);
+        if self.take_deposit() {
             return Ok(());
         }
         let lock = &address.root().queue;
@@ -118,6 +151,15 @@ impl CountedSema {
 
     fn deposit(&self, units: u32) {
         self.word.store(self.word.load(Relaxed) + units, Relaxed);
+    }
+
+    #[inline]
+    fn take_deposit(&self) -> bool {
+        let word = self.word.load(Relaxed);
+        if word != KNOWN {
+            self.word.store(word - 1, Relaxed);
+        }
+        word != KNOWN
     }
 
     #[inline]

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use gopark_runtime::plumbing::shim::Lock;
-use gopark_runtime::plumbing::{Site, WaitReason, Wakeup, park};
+use gopark_runtime::plumbing::{Site, WaitReason, Wakeup, park, profile};
 
 /// The wait ended because its [`Interrupt`] fired.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,7 +41,7 @@ impl Interrupt {
         let wakeup = slot.wakeup.take_if(|wakeup| wakeup.claim());
         drop(slot);
         if let Some(wakeup) = wakeup {
-            wakeup.wake();
+            profile::interrupting(|| wakeup.wake());
         }
     }
 

@@ -200,14 +200,12 @@ impl WaitGroup {
         if !self.enlist() {
             return Ok(());
         }
-        if self.sema.acquire_or(wait, watch.interrupt()).is_err() {
-            let withdraw = |state| (counter(state) != 0 && waiters(state) != 0).then(|| state - 1);
-            if self.state.fetch_update(Relaxed, Relaxed, withdraw).is_ok() {
-                return Err(watch.error());
-            }
-            // The counter reached zero first, so a unit for this waiter is on its way.
-            self.sema.acquire(wait);
-        }
+        let leave = |state| (counter(state) != 0 && waiters(state) != 0).then(|| state - 1);
+        let withdraw = || self.state.fetch_update(Relaxed, Relaxed, leave).is_ok();
+        let woken = self
+            .sema
+            .acquire_or(wait, Some(watch.interrupt()), withdraw);
+        woken.map_err(|_| watch.error())?;
         self.check_not_reused();
         Ok(())
     }

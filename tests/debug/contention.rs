@@ -104,6 +104,32 @@ fn mutex_charges_the_slow_holder_for_the_whole_queue() {
 }
 
 #[test]
+fn mutex_charges_the_holder_and_not_whoever_cancels_a_wait() {
+    #[inline(never)]
+    fn call_off(cancel: &gopark::context::Cancel) {
+        cancel.cancel();
+        black_box(());
+    }
+    on_procs(|| {
+        let (server, lock) = (serve(), Mutex::new(()));
+        let (ctx, cancel) = gopark::context::Context::background().with_cancel();
+        let waited = scope(|s| {
+            let guard = take(&lock);
+            s.spawn(|| hold_briefly(take(&lock)));
+            let leaver = s.spawn(|| lock.lock_context(&ctx).is_err());
+            wait_parked(2);
+            time::sleep(HOLD);
+            call_off(&cancel);
+            assert!(leaver.join().unwrap());
+            2 * HOLD + hold_long(guard, &Handle::current(), 1)
+        });
+        let mutex = Profile::get(server.local_addr(), "mutex");
+        assert_eq!(mutex.count("call_off"), 0, "{mutex:#?}");
+        assert!(mutex.delay("hold_long") >= waited, "{mutex:#?}");
+    });
+}
+
+#[test]
 fn waiters_are_grouped_by_their_lock_and_not_by_their_call() {
     on_procs(|| {
         let (server, lock) = (serve(), Mutex::new(()));

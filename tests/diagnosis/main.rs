@@ -1,6 +1,7 @@
 //! What dumps, the monitor and `synctest` tell of locks, leaks and running goroutines.
 
 mod bugs;
+mod giving_up;
 mod handovers;
 mod holders;
 mod leaks;

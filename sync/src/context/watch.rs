@@ -29,6 +29,12 @@ impl<'a> Watch<'a> {
         &self.interrupt
     }
 
+    /// The interrupt, unless nothing can cancel the context.
+    pub(crate) fn interrupt_if_cancelable(&self) -> Option<&Interrupt> {
+        let is_cancelable = self.key.is_some() || self.node.and_then(Node::error).is_some();
+        is_cancelable.then_some(&*self.interrupt)
+    }
+
     /// The context's error. Call only after the context has fired the interrupt.
     pub(crate) fn error(&self) -> Error {
         let error = self.node.and_then(Node::error);

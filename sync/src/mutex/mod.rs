@@ -8,12 +8,16 @@ use std::panic::Location;
 
 use gopark_runtime::plumbing::locks::LockType;
 
+use crate::context::{self, Context};
+
 mod locked;
 mod raw;
+mod with_context;
 
 pub(crate) use locked::Locked;
 pub use raw::RawMutex;
 pub(crate) use raw::{Processor, counted, exclusive, try_tracked};
+pub(crate) use with_context::{check_context, wait_for_guard};
 
 /// A mutual exclusion lock that parks the goroutine, not its thread.
 ///
@@ -80,6 +84,39 @@ impl<T: ?Sized> Mutex<T> {
     pub fn lock(&self) -> MutexGuard<'_, T> {
         self.raw.lock_at(Self::TYPE, Location::caller());
         self.guard()
+    }
+
+    /// As [`lock`](Self::lock), unless `context` is cancelled first. The caller waits in the same
+    /// queue, and has the same fairness. May park.
+    ///
+    /// ```
+    /// use gopark::context::{Context, Error};
+    /// use std::time::Duration;
+    ///
+    /// gopark::synctest::run(|| {
+    ///     let mutex = gopark::sync::Mutex::new(0);
+    ///     let (ctx, _cancel) = Context::background().with_timeout(Duration::from_secs(1));
+    ///     let _held = mutex.lock_context(&ctx).unwrap();
+    ///     assert_eq!(mutex.lock_context(&ctx).err(), Some(Error::DeadlineExceeded));
+    /// });
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// The context's error if it is cancelled, even if the mutex is free, as with
+    /// [`Semaphore::acquire`](crate::Semaphore::acquire). If the mutex was being handed to the
+    /// caller, it goes to the next waiter.
+    #[track_caller]
+    pub fn lock_context(&self, context: &Context) -> Result<MutexGuard<'_, T>, context::Error> {
+        check_context(context)?;
+        if let Some(guard) = self.try_lock() {
+            return Ok(guard);
+        }
+        let site = Location::caller();
+        wait_for_guard(context, |interrupt| {
+            self.raw.lock_or(interrupt, Self::TYPE, site)?;
+            Ok(self.guard())
+        })
     }
 
     /// Locks the mutex if it is free and not reserved for a starving waiter. Never parks.

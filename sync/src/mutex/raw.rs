@@ -13,8 +13,13 @@
 //!
 //! That one step is also an unlock's last use of the state, so the next holder may free the mutex.
 //!
+//! A waiter that is interrupted takes one off the count, and ends `STARVING` if that leaves nobody
+//! to hand the mutex to. If the count is zero, an unlock has chosen this waiter, which then owns
+//! `WOKEN`. It takes its turn like any other: it gets the mutex, or counts itself again and leaves.
+//!
 //! Each call has a cold twin for when a checkpoint has anything to do, and only that tracks holders.
 
+use std::cell::Cell;
 use std::fmt;
 use std::panic::Location;
 use std::time::Duration;
@@ -27,7 +32,7 @@ use gopark_runtime::plumbing::{
     Call, Nanos, Site, WaitReason, any_requested, can_spin, checkpoint_at, count_locks, nanotime,
     switch_point,
 };
-use gopark_sema::plumbing::{Abandoned, CountedSema, Place, Wait};
+use gopark_sema::plumbing::{Abandoned, CountedSema, Interrupt, Interrupted, Place, Wait};
 
 const LOCKED: u32 = 1;
 const WOKEN: u32 = 1 << 1;
@@ -108,10 +113,24 @@ impl RawMutex {
     #[inline(never)]
     fn lock_tracked(&self, lock_type: &'static LockType, site: Site) {
         checkpoint_at(Call::Lock, site);
-        self.claim(lock_type, site).take(
+        let locked = self.lock_or(None, lock_type, site);
+        debug_assert!(locked.is_ok());
+    }
+
+    /// Locks with no checkpoint, unless `interrupt` ends the wait.
+    #[inline]
+    pub(super) fn lock_or(
+        &self,
+        interrupt: Option<&Interrupt>,
+        lock_type: &'static LockType,
+        site: Site,
+    ) -> Result<(), Interrupted> {
+        let mut claim = self.claim(lock_type, site);
+        claim.may_give_up = interrupt.is_some();
+        claim.take(
             || exclusive(self.try_acquire()),
-            || self.acquire_slow(WaitReason::MutexLock, site),
-        );
+            || self.acquire_or(interrupt, WaitReason::MutexLock, site),
+        )
     }
 
     fn claim(&self, lock_type: &'static LockType, site: Site) -> Claim {
@@ -120,6 +139,7 @@ impl RawMutex {
             lock_type,
             access: Access::Write,
             site,
+            may_give_up: false,
         }
     }
 
@@ -207,6 +227,17 @@ impl RawMutex {
 
     #[cold]
     fn acquire_slow(&self, reason: WaitReason, site: Site) {
+        let acquired = self.acquire_or(None, reason, site);
+        debug_assert!(acquired.is_ok());
+    }
+
+    #[inline(always)]
+    pub(crate) fn acquire_or(
+        &self,
+        interrupt: Option<&Interrupt>,
+        reason: WaitReason,
+        site: Site,
+    ) -> Result<(), Interrupted> {
         // `Some` once the caller has waited, and has therefore been woken by an unlock.
         let mut queued_at: Option<Nanos> = None;
         let mut owns_woken = false;
@@ -242,17 +273,28 @@ impl RawMutex {
             }
             self.trace_mode_change(old, new);
             if takes_it {
-                return count_locks(Call::Granted);
+                count_locks(Call::Granted);
+                return Ok(());
             }
 
             // A waiter that was woken and lost the race keeps its place at the head.
             let place = queued_at.map_or(Place::Back, |_| Place::Front);
             queued_at.get_or_insert_with(nanotime);
-            self.sema.acquire(Wait {
+            let wait = Wait {
                 reason,
                 site,
                 place,
-            });
+            };
+            // What the state was, if this waiter has left it.
+            let left = Cell::new(0);
+            let withdraw = || {
+                let withdrawn = self.state.fetch_update(Relaxed, Relaxed, without_waiter);
+                withdrawn.map(|old| left.set(old)).is_ok()
+            };
+            if let Err(interrupted) = self.sema.acquire_or(wait, interrupt, withdraw) {
+                without_waiter(left.get()).inspect(|&new| self.trace_mode_change(left.get(), new));
+                return Err(interrupted);
+            }
             (owns_woken, spins) = (true, 0);
         }
     }
@@ -368,6 +410,17 @@ fn is_open(state: u32) -> bool {
 #[inline]
 fn needs_successor(state: u32) -> bool {
     state >= WAITER && state & WOKEN == 0
+}
+
+/// The state that a waiter which gives up leaves behind, if it is still counted.
+fn without_waiter(state: u32) -> Option<u32> {
+    let state = state.checked_sub(WAITER)?;
+    let has_successor = state >= WAITER || state & WOKEN != 0;
+    Some(if has_successor {
+        state
+    } else {
+        state & !STARVING
+    })
 }
 
 /// Takes the next waiter, if one is needed, off an unlocked state.

@@ -7,7 +7,8 @@ use std::panic::Location;
 
 use gopark_runtime::plumbing::locks::LockType;
 
-use crate::mutex::Locked;
+use crate::context::{self, Context};
+use crate::mutex::{Locked, check_context, wait_for_guard};
 
 mod raw;
 
@@ -86,6 +87,66 @@ impl<T: ?Sized> RwMutex<T> {
     pub fn write(&self) -> RwMutexWriteGuard<'_, T> {
         self.raw.lock_at(Self::TYPE, Location::caller());
         RwMutexWriteGuard(Locked::new(self))
+    }
+
+    /// As [`read`](Self::read), unless `context` is cancelled first. May park.
+    ///
+    /// # Errors
+    ///
+    /// The context's error if it is cancelled, even if the lock is free.
+    ///
+    /// # Panics
+    ///
+    /// As `read` does.
+    #[track_caller]
+    pub fn read_context(
+        &self,
+        context: &Context,
+    ) -> Result<RwMutexReadGuard<'_, T>, context::Error> {
+        check_context(context)?;
+        if let Some(guard) = self.try_read() {
+            return Ok(guard);
+        }
+        let site = Location::caller();
+        wait_for_guard(context, |interrupt| {
+            self.raw.read_lock_or(interrupt, Self::TYPE, site)?;
+            Ok(RwMutexReadGuard(Locked::new(self)))
+        })
+    }
+
+    /// As [`write`](Self::write), unless `context` is cancelled first. May park.
+    ///
+    /// ```
+    /// use gopark::context::{Context, Error};
+    /// use std::time::Duration;
+    ///
+    /// gopark::synctest::run(|| {
+    ///     let lock = gopark::sync::RwMutex::new(0);
+    ///     let _reading = lock.read();
+    ///     let (ctx, _cancel) = Context::background().with_timeout(Duration::from_secs(1));
+    ///     assert_eq!(lock.write_context(&ctx).err(), Some(Error::DeadlineExceeded));
+    ///     assert!(lock.try_read().is_some());
+    /// });
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// The context's error if it is cancelled, even if the lock is free. The readers that the
+    /// caller has held back are then let in, ahead of the next writer.
+    #[track_caller]
+    pub fn write_context(
+        &self,
+        context: &Context,
+    ) -> Result<RwMutexWriteGuard<'_, T>, context::Error> {
+        check_context(context)?;
+        if let Some(guard) = self.try_write() {
+            return Ok(guard);
+        }
+        let site = Location::caller();
+        wait_for_guard(context, |interrupt| {
+            self.raw.lock_or(interrupt, Self::TYPE, site)?;
+            Ok(RwMutexWriteGuard(Locked::new(self)))
+        })
     }
 
     /// Locks for reading unless a writer holds the lock or waits for it. Never parks.

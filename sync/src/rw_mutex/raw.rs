@@ -9,7 +9,11 @@
 //! The writer withdraws its announcement *after* it has unlocked the writers' mutex. Nobody can get
 //! in before that last step, so whoever gets in may free the lock.
 //!
+//! [`withdraw`] has the steps of a waiter that gives up.
+//!
 //! Each call has a cold twin for when a checkpoint has anything to do, and only that tracks holders.
+
+mod withdraw;
 
 use std::cell::Cell;
 use std::fmt;
@@ -17,9 +21,9 @@ use std::panic::Location;
 
 use gopark_runtime::plumbing::locks::{self, Access, Attempt, Claim, LockType};
 use gopark_runtime::plumbing::shim::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use gopark_runtime::plumbing::shim::{AtomicI32, spin_loop, spin_rounds, thread};
+use gopark_runtime::plumbing::shim::{AtomicI32, fence, spin_loop, spin_rounds, thread};
 use gopark_runtime::plumbing::{Call, Site, WaitReason, any_requested, checkpoint_at, count_locks};
-use gopark_sema::plumbing::{Abandoned, CountedSema, Wait};
+use gopark_sema::plumbing::{Abandoned, CountedSema, Interrupt, Interrupted, Wait};
 
 use crate::mutex::{Processor, RawMutex, exclusive, try_tracked};
 
@@ -49,7 +53,7 @@ pub struct RawRwMutex {
     writers: RawMutex,
     /// Readers that hold the lock or wait for it, less `WRITER` while a writer is announced.
     readers: AtomicI32,
-    /// Readers that the announced writer waits for. Negative if some leave before it has added them.
+    /// Readers that the announced writer waits for. Zero unless a writer waits or is about to.
     departing: AtomicI32,
     reader_sema: CountedSema,
     writer_sema: CountedSema,
@@ -97,13 +101,29 @@ impl RawRwMutex {
     #[track_caller]
     fn read_lock_tracked(&self, lock_type: &'static LockType, site: Site) {
         checkpoint_at(Call::Lock, site);
+        let locked = self.read_lock_or(None, lock_type, site);
+        debug_assert!(locked.is_ok());
+    }
+
+    /// Locks for reading with no checkpoint, unless `interrupt` ends the wait.
+    #[inline]
+    #[track_caller]
+    pub(super) fn read_lock_or(
+        &self,
+        interrupt: Option<&Interrupt>,
+        lock_type: &'static LockType,
+        site: Site,
+    ) -> Result<(), Interrupted> {
         let before = Cell::new(0);
         let attempt = || {
             before.set(self.readers.fetch_add(1, Acquire));
             shared(Some(before.get()))
         };
-        let claim = self.claim(lock_type, Access::Read, site);
-        claim.take(attempt, || self.read_lock_slow(before.get(), site));
+        let mut claim = self.claim(lock_type, Access::Read, site);
+        claim.may_give_up = interrupt.is_some();
+        claim.take(attempt, || {
+            self.wait_for_writer(interrupt, before.get(), site)
+        })
     }
 
     fn claim(&self, lock_type: &'static LockType, access: Access, site: Site) -> Claim {
@@ -112,6 +132,7 @@ impl RawRwMutex {
             lock_type,
             access,
             site,
+            may_give_up: false,
         }
     }
 
@@ -136,13 +157,26 @@ impl RawRwMutex {
     #[cold]
     #[track_caller]
     fn read_lock_slow(&self, before: i32, site: Site) {
+        let locked = self.wait_for_writer(None, before, site);
+        debug_assert!(locked.is_ok());
+    }
+
+    #[inline(always)]
+    #[track_caller]
+    fn wait_for_writer(
+        &self,
+        interrupt: Option<&Interrupt>,
+        before: i32,
+        site: Site,
+    ) -> Result<(), Interrupted> {
         if before >= MAX_READERS {
             self.leave_as_reader();
             panic!("sync: too many readers of an RWMutex; look for read locks that are leaked");
         }
         let wait = Wait::fifo(WaitReason::RwMutexRead, site);
-        self.reader_sema.acquire(wait);
+        (self.reader_sema).acquire_or(wait, interrupt, || self.withdraw_reader())?;
         count_locks(Call::Granted);
+        Ok(())
     }
 
     /// Locks for reading unless a writer holds the lock or waits for it. Never parks.
@@ -225,9 +259,17 @@ impl RawRwMutex {
 
     #[cold]
     fn depart(&self) {
+        // Pairs with the announcement, which the caller has seen, and so shows `departing` as set.
+        fence(Acquire);
+        let leave = |departing| (departing > 0).then(|| departing - 1);
         // AcqRel: the last to leave passes every reader's accesses on to the writer.
-        if self.departing.fetch_sub(1, AcqRel) == 1 && self.writer_sema.release(1) != Abandoned(0) {
-            self.leave_as_writer(Processor::Keep);
+        match self.departing.fetch_update(AcqRel, Acquire, leave) {
+            Ok(1) if self.writer_sema.release(1) != Abandoned(0) => {
+                self.leave_as_writer(Processor::Keep);
+            }
+            Ok(_) => {}
+            // The writer has given up meanwhile, and left one reader for the caller to let in.
+            Err(_) => self.admit_readers(1),
         }
     }
 
@@ -245,26 +287,45 @@ impl RawRwMutex {
         }
         self.writers.acquire(WaitReason::RwMutexWrite, site);
         if !self.announce_to_no_readers() {
-            self.wait_for_readers(site, None);
+            self.lock_slow(site);
         }
+    }
+
+    #[cold]
+    fn lock_slow(&self, site: Site) {
+        let locked = self.wait_for_readers(None, site, None);
+        debug_assert!(locked.is_ok());
     }
 
     #[cold]
     #[inline(never)]
     fn lock_tracked(&self, lock_type: &'static LockType, site: Site) {
         checkpoint_at(Call::Lock, site);
+        let locked = self.lock_or(None, lock_type, site);
+        debug_assert!(locked.is_ok());
+    }
+
+    /// Locks for writing with no checkpoint, unless `interrupt` ends the wait.
+    #[inline]
+    pub(super) fn lock_or(
+        &self,
+        interrupt: Option<&Interrupt>,
+        lock_type: &'static LockType,
+        site: Site,
+    ) -> Result<(), Interrupted> {
         let is_first_writer = Cell::new(false);
         let attempt = || {
             is_first_writer.set(self.writers.try_acquire());
             exclusive(is_first_writer.get() && self.announce_to_no_readers())
         };
-        let claim = self.claim(lock_type, Access::Write, site);
+        let mut claim = self.claim(lock_type, Access::Write, site);
+        claim.may_give_up = interrupt.is_some();
         claim.take(attempt, || {
             if !is_first_writer.get() {
-                self.writers.acquire(WaitReason::RwMutexWrite, site);
+                (self.writers).acquire_or(interrupt, WaitReason::RwMutexWrite, site)?;
             }
-            self.wait_for_readers(site, Some(&claim));
-        });
+            self.wait_for_readers(interrupt, site, Some(&claim))
+        })
     }
 
     #[inline]
@@ -273,8 +334,13 @@ impl RawRwMutex {
         announced.is_ok()
     }
 
-    #[cold]
-    fn wait_for_readers(&self, site: Site, claim: Option<&Claim>) {
+    #[inline(always)]
+    fn wait_for_readers(
+        &self,
+        interrupt: Option<&Interrupt>,
+        site: Site,
+        claim: Option<&Claim>,
+    ) -> Result<(), Interrupted> {
         // The last writer may be between its two adjacent steps, where it cannot park.
         let mut spins = 0;
         while self.readers.load(Relaxed) < 0 {
@@ -285,13 +351,18 @@ impl RawRwMutex {
             }
             spin_loop();
         }
-        let announce = || self.readers.fetch_sub(WRITER, Acquire);
+        // Readers may depart before they have been added, and must not bring it to zero.
+        self.departing.store(WRITER, Relaxed);
+        let announce =
+            || (self.reader_sema).between_withdrawals(|| self.readers.fetch_sub(WRITER, AcqRel));
         let inside = claim.map_or_else(announce, |claim| claim.hold_back_readers(announce));
-        if inside != 0 && self.departing.fetch_add(inside, AcqRel) != -inside {
+        if self.departing.fetch_add(inside - WRITER, AcqRel) != WRITER - inside {
             let wait = Wait::fifo(WaitReason::RwMutexWrite, site);
-            self.writer_sema.acquire(wait);
+            let woken = (self.writer_sema).acquire_or(wait, interrupt, || self.stop_waiting());
+            woken.inspect_err(|_| self.withdraw_writer(claim))?;
             count_locks(Call::Granted);
         }
+        Ok(())
     }
 
     /// Locks for writing if nobody holds the lock. Never parks.

@@ -11,6 +11,7 @@ mod once;
 mod panics;
 mod rw_mutex;
 mod wait_group;
+mod with_context;
 
 use std::fmt::Debug;
 

@@ -12,6 +12,7 @@ mod channel;
 mod context;
 mod handoff;
 mod join;
+mod lock_context;
 mod map;
 mod mutex;
 mod notify_list;

@@ -54,11 +54,12 @@ fn an_interrupted_waiter_takes_the_unit_or_leaves_it() {
         let interrupter = thread(&shared, |shared| shared.1.fire());
         let (sema, interrupt) = &*shared;
         let wait = Wait::fifo(WaitReason::Semaphore, Location::caller());
-        if sema.acquire_or(wait, interrupt).is_err() {
+        let acquire_or_leave = || sema.acquire_or(wait, Some(interrupt), || true);
+        if acquire_or_leave().is_err() {
             sema.acquire(wait);
         }
         assert_eq!(releaser.join(), Abandoned(0));
         interrupter.join();
-        assert!(sema.acquire_or(wait, interrupt).is_err(), "a unit is left");
+        assert!(acquire_or_leave().is_err(), "a unit is left");
     });
 }

@@ -30,7 +30,7 @@ pub(crate) fn warm_runtime(procs: usize) -> ModelRuntime {
 
 /// A number in ordinary memory. Loom fails the model unless the code under test orders each write
 /// with every other access.
-#[derive(Clone, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Plain(Arc<UnsafeCell<u32>>);
 
 // SAFETY: a model runs on one real thread, and loom reports what would be a race.

@@ -5,11 +5,20 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
 
 use fastrand::Rng;
-use gopark::context::Context;
+use gopark::context::{self, Context};
 use gopark::sema;
 use gopark::sync::{Cond, Mutex, Once, OnceValue, RwMutex, Semaphore, WaitGroup};
 
 use crate::actors::{Crew, dawdle, micros};
+
+/// Now and then tries a lock with a timeout about as long as the wait.
+fn impatiently<Guard>(
+    rng: &mut Rng,
+    lock: impl FnOnce(&Context) -> Result<Guard, context::Error>,
+) -> Option<Guard> {
+    let timeout = (rng.u8(..4) == 0).then(|| micros(rng, 100))?;
+    lock(&Context::background().with_timeout(timeout).0).ok()
+}
 
 /// Transfers between accounts keep the total.
 pub fn bank(rng: &mut Rng) -> usize {
@@ -20,7 +29,7 @@ pub fn bank(rng: &mut Rng) -> usize {
             let low = rng.usize(..2);
             let (from, to) = (&accounts[low], &accounts[rng.usize(low + 1..3)]);
             let mut from = from.try_lock().unwrap_or_else(|| from.lock());
-            let mut to = to.lock();
+            let mut to = impatiently(rng, |ctx| to.lock_context(ctx)).unwrap_or_else(|| to.lock());
             let (amount, before) = (rng.i64(-999..999), (*from, *to));
             dawdle(rng);
             (*from, *to) = (before.0 - amount, before.1 + amount);
@@ -39,13 +48,17 @@ pub fn readers(rng: &mut Rng) -> usize {
         let mut writes = 0;
         for _ in 0..each {
             if rng.u8(..4) == 0 {
-                let mut pair = pair.try_write().unwrap_or_else(|| pair.write());
+                let mut pair = (pair.try_write())
+                    .or_else(|| impatiently(rng, |ctx| pair.write_context(ctx)))
+                    .unwrap_or_else(|| pair.write());
                 pair[0] += 1;
                 dawdle(rng);
                 pair[1] += 1;
                 writes += 1;
             } else {
-                let pair = pair.try_read().unwrap_or_else(|| pair.read());
+                let pair = (pair.try_read())
+                    .or_else(|| impatiently(rng, |ctx| pair.read_context(ctx)))
+                    .unwrap_or_else(|| pair.read());
                 let first = pair[0];
                 dawdle(rng);
                 assert_eq!(first, pair[1]);

@@ -3,6 +3,7 @@
 //! Each waiter points at the holders that are in its way, and any one of them is enough to keep it
 //! waiting. So every cycle is a deadlock, and so is every path to a holder that has ended, provided
 //! that those who took the locks still have them. [`trust`] decides how far to rely on that.
+//! A waiter that a context can cancel points at nobody, for as long as anything can run.
 
 use std::collections::HashMap;
 use std::fmt;
@@ -134,7 +135,9 @@ pub(crate) struct LockGraph {
 
 /// The goroutines in a waiter's way that can be relied on to hold the lock until they run again.
 pub(super) fn reliable_holders(waiting: &Waiting) -> impl Iterator<Item = Id> {
-    let is_reliable = |held: &&Held| trust(waiting.waiter.id, held) <= Trust::After(waiting.waited);
+    let is_reliable = |held: &&Held| {
+        !waiting.claim.may_give_up && trust(waiting.waiter.id, held) <= Trust::After(waiting.waited)
+    };
     let holders = waiting.blockers().filter(is_reliable);
     holders.filter_map(|held| held.holder.id.goroutine())
 }
@@ -201,6 +204,9 @@ fn position(waits: &[Waiting], owner: OwnerId) -> Option<usize> {
 
 /// The holds in a waiter's way that may stay for good, the surest first.
 fn edges(from: &Waiting, waits: &[Waiting], runtime: u64, outlook: Outlook) -> Vec<Edge> {
+    if from.claim.may_give_up && outlook != Outlook::Asleep {
+        return Vec::new();
+    }
     let edge = |held: &Held| {
         let (trust, to) = (trust(from.waiter.id, held), position(waits, held.holder.id));
         let is_blocked = outlook != Outlook::Running

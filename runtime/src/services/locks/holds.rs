@@ -149,6 +149,10 @@ pub(super) fn announce<T>(claim: &Claim, owner: Owner, announce: impl FnOnce() -
     announce()
 }
 
+pub(super) fn withdraw(lock: usize) {
+    Update::of(lock).remove_all(|hold| hold.claim.lock == lock && hold.is_pending);
+}
+
 pub(super) fn release(lock: usize, access: Access) {
     with_own_marks(|marks| {
         let mut update = Update::of(lock);

@@ -162,6 +162,8 @@ pub struct Claim {
     pub access: Access,
     /// The user's call.
     pub site: Site,
+    /// Whether its wait can end without the lock.
+    pub may_give_up: bool,
 }
 
 /// Where a step stands among the others on the same lock.
@@ -176,17 +178,21 @@ impl Claim {
         }
     }
 
-    /// As [`Claim::try_take`], and if that fails, calls `wait`, which returns with the lock.
-    pub fn take(&self, attempt: impl FnOnce() -> Attempt, wait: impl FnOnce()) {
+    /// As [`Claim::try_take`], and if that fails, calls `wait`, which has the lock unless it fails.
+    pub fn take<E>(
+        &self,
+        attempt: impl FnOnce() -> Attempt,
+        wait: impl FnOnce() -> Result<(), E>,
+    ) -> Result<(), E> {
         let Some(owner) = period().and_then(|_| Owner::current()) else {
-            if attempt() == Attempt::Failed {
-                wait();
-            }
-            return;
+            return match attempt() {
+                Attempt::Failed => wait(),
+                Attempt::Alone | Attempt::Shared => Ok(()),
+            };
         };
         if let Err((owner, order)) = holds::attempt(self, owner, attempt) {
             let waiting = waits::begin(self, owner.clone(), order);
-            wait();
+            wait()?;
             drop(waiting);
             let outcome = match self.access {
                 Access::Read => Attempt::Shared,
@@ -194,6 +200,7 @@ impl Claim {
             };
             let _ = holds::attempt(self, owner, || outcome);
         }
+        Ok(())
     }
 
     /// For a writer that is waiting: runs the step after which new readers wait for it. That runs
@@ -202,6 +209,13 @@ impl Claim {
         match period().and_then(|_| Owner::current()) {
             Some(owner) => holds::announce(self, owner, announce),
             None => announce(),
+        }
+    }
+
+    /// For such a writer that gives up, before it lets the readers in.
+    pub fn stop_holding_back_readers(&self) {
+        if period().is_some() {
+            holds::withdraw(self.lock);
         }
     }
 }

@@ -45,11 +45,21 @@ impl Queues {
 
     /// Once for each `join`. Returns what to charge the waker with.
     pub(super) fn leave(&self, key: QueueKey, now: Nanos) -> Duration {
+        self.remove(key, now, std::mem::take)
+    }
+
+    /// In place of `leave`, for a waiter that gives up. Its wait is left for the next unlock that
+    /// wakes another.
+    pub(super) fn withdraw(&self, key: QueueKey, now: Nanos) {
+        self.remove(key, now, |_| ());
+    }
+
+    fn remove<T>(&self, key: QueueKey, now: Nanos, charge: fn(&mut Duration) -> T) -> T {
         let mut shard = self.shard(key).lock();
         let queue = shard.get_mut(&key).expect("the waiter has joined");
         queue.advance(now);
         queue.waiters -= 1;
-        let charge = std::mem::take(&mut queue.uncharged);
+        let charge = charge(&mut queue.uncharged);
         if queue.waiters == 0 {
             shard.remove(&key);
         }

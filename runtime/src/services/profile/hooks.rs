@@ -93,6 +93,16 @@ pub(super) fn name_queue(key: u64, reason: WaitReason) {
     });
 }
 
+thread_local!(static IS_INTERRUPTING: Cell<bool> = const { Cell::new(false) });
+
+#[cold]
+#[inline(never)]
+pub(super) fn interrupting(wake: impl FnOnce()) {
+    IS_INTERRUPTING.set(true);
+    wake();
+    IS_INTERRUPTING.set(false);
+}
+
 fn begin_latency(goroutine: &Goroutine) {
     if sched::random().is_multiple_of(Latencies::ONE_IN) {
         Marks::of(goroutine).queued_at.set(Some(Nanos::real_now()));
@@ -161,6 +171,9 @@ impl Profiler for Hooks {
         let marks = goroutine.extension::<Marks>();
         if let Some((key, reason)) = marks.and_then(|marks| marks.joined.take()) {
             let now = Nanos::real_now();
+            if IS_INTERRUPTING.get() {
+                return state.queues.withdraw(key, now);
+            }
             let charge = state.queues.leave(key, now);
             state.mutex.offer((charge, 1), now, reason, None);
         }

@@ -37,4 +37,15 @@ pub mod plumbing {
             super::hooks::name_queue(key, reason);
         }
     }
+
+    /// Runs `wake`, which ends a wait without unlocking anything, and so is charged with no
+    /// contention. It must neither park nor panic.
+    #[inline]
+    pub fn interrupting(wake: impl FnOnce()) {
+        #[cfg(feature = "profile")]
+        if crate::sched::profiler::is_on() {
+            return super::hooks::interrupting(wake);
+        }
+        wake();
+    }
 }
