@@ -45,7 +45,7 @@ pub use gopark_runtime::{
     Activity, Backtrace, Chan, Deadlock, DeadlockKind, Dump, Frame, GoroutineInfo, GoroutineState,
     Handle, JoinHandle, Leak, LeakReason, LockHolder, LockInfo, OnPanic, OsThreadLock, Receiver,
     RunInfo, Runtime, RuntimeBuilder, Scope, ScopedJoinHandle, Select, Sender, SpawnError, Stats,
-    TraceSummary, TryRecvError, TrySendError, WaitReason, block_on, blocking, defer, go,
+    TraceSummary, TryRecvError, TrySendError, WaitReason, block_on, blocking, capture, defer, go,
     goroutine_local, lock_os_thread, num_goroutines, num_procs, run, scope, select, spawn,
     yield_now,
 };

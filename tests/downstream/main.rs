@@ -72,6 +72,24 @@ fn unsound_and_malformed_programs_are_rejected_for_the_right_reason() {
     }
 }
 
+#[test]
+fn a_forgotten_move_is_suggested_in_the_users_own_code() {
+    built();
+    let mut cargo = Command::new(env!("CARGO"));
+    cargo.args(["build", "--offline", "--color=never", "--target-dir=target"]);
+    cargo.arg("--bin=forgotten_move").env_remove("RUSTFLAGS");
+    let messages = Outcome::of(cargo.current_dir(folder())).stderr;
+    for fixed in [
+        "go!([ch] move || ch.send(1))",
+        "go!([out = ch] move || out.send(2))",
+        "capture!([ch] move || ch.send(3))",
+        "go!(move || other.send(4))",
+    ] {
+        assert!(messages.contains(fixed), "{fixed} in\n{messages}");
+    }
+    assert!(!messages.contains("macros.rs"), "{messages}");
+}
+
 fn run(program: &str) -> Outcome {
     let (folder, messages) = (folder(), built());
     assert!(

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::sync::{Arc, Mutex};
 
-use gopark::{Chan, Handle, defer, go, goroutine, num_goroutines, num_procs, spawn};
+use gopark::{Chan, Handle, capture, defer, go, goroutine, num_goroutines, num_procs, spawn};
 use gopark_testkit::{on_procs, panic_message, run, run_serial, runtime, wait_parked, watchdog};
 
 use crate::support::{Tally, assert_mentions, join_all};
@@ -38,6 +38,73 @@ fn the_list_form_clones_for_the_closure() {
             (length.join().unwrap(), numbers.recv(), name.as_str()),
             (5, Some(1), "kept")
         );
+    });
+}
+
+#[test]
+fn a_capture_may_be_named_or_mutable() {
+    struct Server {
+        out: Chan<String>,
+    }
+    impl Server {
+        fn start(self: &Arc<Self>, buf: &String) {
+            let mark = '!';
+            go!([mark, out = self.out, mut buf, this = self, mut n = 1_usize + 1,] move || {
+                n += Arc::strong_count(&this);
+                buf.push(mark);
+                out.send(format!("{buf}{n}"));
+            });
+        }
+    }
+    run(2, || {
+        let (server, buf) = (Arc::new(Server { out: Chan::new(0) }), String::from("go"));
+        server.start(&buf);
+        assert_eq!(
+            (server.out.recv().unwrap(), buf),
+            ("go!4".into(), "go".into())
+        );
+        assert_eq!(go!([text = "four"] text.len()).join().unwrap(), 4);
+    });
+}
+
+#[test]
+fn captures_are_evaluated_in_order_before_any_is_bound_and_hold_no_temporary() {
+    let (a, b, lock) = (1, 2, gopark::sync::Mutex::new(0..));
+    let closure = capture!([a = b, b = a, c = lock.lock().next(), d = lock.try_lock().unwrap().next()]
+        move || (a, b, c, d));
+    assert!(lock.try_lock().is_some());
+    assert_eq!(closure(), (2, 1, Some(0), Some(1)));
+}
+
+#[test]
+fn groups_and_timers_take_a_capture_list() {
+    run(2, || {
+        let (group, sent) = (Arc::new(gopark::sync::WaitGroup::new()), Chan::new(0));
+        let errors = gopark::sync::ErrGroup::new();
+        group.go(capture!([sent] move || sent.send(1)));
+        errors.go(capture!([out = sent] move || "2".parse().map(|n| out.send(n))));
+        gopark::time::after_func(Default::default(), capture!([sent] move || sent.send(4)));
+        assert_eq!(sent.iter().take(3).sum::<u8>(), 7);
+        group.wait();
+        errors.wait().unwrap();
+    });
+}
+
+#[test]
+fn brackets_that_begin_an_expression_are_no_capture_list() {
+    struct Total;
+    impl std::ops::Add<Total> for [u8; 2] {
+        type Output = Box<dyn FnOnce() -> u8 + Send>;
+        fn add(self, _: Total) -> Self::Output {
+            Box::new(move || self.iter().sum())
+        }
+    }
+    run(2, || {
+        let assigned;
+        assert_eq!(go!([assigned = 1].len()).join().unwrap(), assigned);
+        assert_eq!(go!([u8::max, u8::min][1](3, 4)).join().unwrap(), 3);
+        assert_eq!(go!([1, 2] + Total).join().unwrap(), 3);
+        assert_eq!(go!([] || 5).join().unwrap(), 5);
     });
 }
 
@@ -280,6 +347,8 @@ fn a_goroutine_is_known_by_its_function() {
         gopark::spawn(Box::new(work) as Box<dyn FnOnce() + Send>);
         std::sync::Arc::new(group).go(work);
         gopark::sync::ErrGroup::<std::io::Error>::new().go(|| Ok(()));
+        go!([n = 1] move || SERVER.serve(n));
+        go!([n = 1] SERVER.serve(n));
         go!(drop(Server(0_u8)));
 
         let here = "runtime::spawning::a_goroutine_is_known_by_its_function::";
@@ -295,6 +364,7 @@ fn a_goroutine_is_known_by_its_function() {
         let (closure, method) = ("{{closure}}::{{closure}}", "Server<(i32, &str)>::serve");
         let expected = [
             "work", "work", closure, method, "serve", "serve", closure, "", "", "work", closure,
+            closure, "serve",
         ];
         let mut names: Vec<_> = names.collect();
         assert!(names.pop().unwrap().starts_with("core::mem::drop<"));

@@ -1,4 +1,4 @@
-//! Go's `go` and `defer` statements.
+//! Go's `go` and `defer` statements, and capture lists.
 
 use std::marker::PhantomData;
 
@@ -11,7 +11,7 @@ use super::JoinHandle;
 /// | Form | Meaning |
 /// | --- | --- |
 /// | `go!(closure)` | Runs the closure. |
-/// | `go!([a, b] closure)` | Clones `a` and `b` for the closure first. |
+/// | `go!([a, out = self.out, mut b] move \|\| ..)` | Clones each of these for the closure first: see [`capture!`](crate::capture). |
 /// | `go!(f(x, y))`, `go!(v.f(x))` | As in Go, the caller evaluates the function or receiver and the arguments, and the goroutine makes the call. |
 ///
 /// ```
@@ -34,23 +34,108 @@ use super::JoinHandle;
 #[macro_export]
 macro_rules! go {
     ([$($name:ident),* $(,)?] $($rest:tt)+) => {{
-        $(
-            #[allow(unused_mut)]
-            let mut $name = $name.clone();
-        )*
+        $($crate::__captures!(@name $name $name);)*
         $crate::go!($($rest)+)
     }};
     (move $($closure:tt)+) => { $crate::spawn(move $($closure)+) };
-    (|| $($body:tt)+) => { $crate::spawn(|| $($body)+) };
-    (| $($closure:tt)+) => { $crate::spawn(| $($closure)+) };
-    ($first:tt $($rest:tt)*) => { $crate::__go_call!(@split [$first] $($rest)*) };
+    ($first:tt $($rest:tt)*) => { $crate::__go_call!(@start $first [$first] $($rest)*) };
     () => { ::core::compile_error!("go! needs a closure or a call, as in `go!(|| work())` or `go!(work(1))`") };
+}
+
+/// Makes a closure that has clones of its own, as [`go!`] does with the same list. It is for the
+/// calls that take a closure, such as `WaitGroup::go`, `ErrGroup::go` and `after_func`.
+///
+/// | Capture | The closure has |
+/// | --- | --- |
+/// | `ch`, or `mut ch` | A clone of the variable `ch`, under the same name. Either may be changed. |
+/// | `out = self.out` | A clone of the expression's value, named `out` |
+/// | `mut out = self.out` | The same, to be changed |
+///
+/// The caller evaluates and clones them in order, before any of the new names exists.
+///
+/// ```
+/// use gopark::{Chan, capture, sync::WaitGroup};
+/// use std::sync::Arc;
+///
+/// # gopark::synctest::run(|| {
+/// let (group, lines) = (Arc::new(WaitGroup::new()), Chan::new(2));
+/// let greeting = String::from("hello, ");
+/// for name in ["ada", "bob"] {
+///     group.go(capture!([lines, mut line = greeting] move || {
+///         line.push_str(name);
+///         lines.send(line);
+///     }));
+/// }
+/// group.wait();
+/// assert_eq!(lines.len(), 2);
+/// # });
+/// ```
+#[macro_export]
+macro_rules! capture {
+    ([$($list:tt)*] $($closure:tt)+) => { $crate::__captures!([] { $($closure)+ } $($list)*) };
+    ($($other:tt)*) => {
+        ::core::compile_error!("capture! needs a list and a closure, as in `capture!([ch] move || ch.recv())`")
+    };
+}
+
+/// Clones each capture of a list, binds them all, and then evaluates the block.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __captures {
+    (@name self $name:ident) => { $crate::__captures!(@malformed self); };
+    (@name mut $name:ident) => { $crate::__captures!(@malformed mut); };
+    (@name $same:ident $name:ident) => {
+        #[allow(unused_mut)]
+        let mut $name = $name.clone();
+    };
+    (@malformed $($rest:tt)*) => {
+        ::core::compile_error!(::core::concat!(
+            "malformed capture at `", ::core::stringify!($($rest)*), "`: write `name`, `mut name` or \
+            `name = expression`, with commas between, as in `[ch, mut buf, out = self.out, this = self]`. \
+            Each is cloned"
+        ))
+    };
+
+    ([$({ $($binding:tt)* })*] { $($body:tt)* }) => {{ $($($binding)*)* $($body)* }};
+    ($bound:tt $body:tt $(mut)? self $($rest:tt)*) => { $crate::__captures!(@malformed self $($rest)*) };
+    ([$($bound:tt)*] $body:tt mut $name:ident = $value:expr $(, $($rest:tt)*)?) => {{
+        let clone = $value.clone();
+        $crate::__captures!([$($bound)* { let mut $name = clone; }] $body $($($rest)*)?)
+    }};
+    ($bound:tt $body:tt mut $name:ident $(, $($rest:tt)*)?) => {
+        $crate::__captures!($bound $body mut $name = $name $(, $($rest)*)?)
+    };
+    ($bound:tt $body:tt mut $($rest:tt)*) => { $crate::__captures!(@malformed mut $($rest)*) };
+    ([$($bound:tt)*] $body:tt $name:ident = $value:expr $(, $($rest:tt)*)?) => {{
+        let clone = $value.clone();
+        $crate::__captures!([$($bound)* { let $name = clone; }] $body $($($rest)*)?)
+    }};
+    ([$($bound:tt)*] $body:tt $name:ident $(, $($rest:tt)*)?) => {{
+        let clone = $name.clone();
+        $crate::__captures!([$($bound)* { #[allow(unused_mut)] let mut $name = clone; }] $body $($($rest)*)?)
+    }};
+    ($bound:tt $body:tt $($rest:tt)*) => { $crate::__captures!(@malformed $($rest)*) };
 }
 
 /// Finds the argument list at the end of a call, and binds each argument to a name of its own.
 #[doc(hidden)]
 #[macro_export]
 macro_rules! __go_call {
+    // A closure keeps the caller's own bars, so that rustc says to put a missing `move` there.
+    (@start || [$bars:tt] $($body:tt)+) => { $crate::spawn($bars $($body)+) };
+    (@start | [$bar:tt] $($closure:tt)+) => { $crate::spawn($bar $($closure)+) };
+    (@start [$($list:tt)*] $seen:tt $next:tt $($rest:tt)*) => {
+        $crate::__go_call!(@list ($next) [$($list)*] $seen $next $($rest)*)
+    };
+    (@start $first:tt $($call:tt)+) => { $crate::__go_call!(@split $($call)+) };
+
+    // Brackets hold an array if what follows them continues an expression, and else captures.
+    (@list ($(.)? $([$($index:tt)*])? $(+)? $(-)? $(*)? $(/)? $(%)? $(^)? $(&)? $(|)? $(<<)? $(>>)?)
+        $list:tt $($call:tt)+) => { $crate::__go_call!(@split $($call)+) };
+    (@list $next:tt [$($list:tt)*] $seen:tt $($rest:tt)+) => {
+        $crate::__captures!([] { $crate::go!($($rest)+) } $($list)*)
+    };
+
     (@split [$($receiver:tt)+] . $method:ident $(::<$($type:ty),*>)? ($($arguments:tt)*)) => {
         $crate::__go_call!(@method [$($receiver)+] [$method $(::<$($type),*>)?] $($arguments)*)
     };
