@@ -37,10 +37,10 @@ pub mod goroutine {
 
 /// Deterministic tests: one thread, a virtual clock and a seeded scheduler.
 pub mod synctest {
-    pub use crate::entry::synctest::{explore, run, wait};
+    pub use crate::entry::synctest::{Builder, explore, run, wait};
 }
 
 /// The clock, sleeping and timers.
 pub mod time {
-    pub use crate::services::time::{Ticker, Timer, after, after_func, now, sleep};
+    pub use crate::services::time::{Ticker, Timer, after, after_func, now, since, sleep, until};
 }

@@ -194,3 +194,16 @@ fn a_pool_ages_on_the_virtual_clock() {
         assert_eq!(pool.get(), 0);
     });
 }
+
+#[test]
+fn since_and_until_go_by_the_virtual_clock_and_stop_at_zero() {
+    run(|| {
+        let (start, end) = (time::now(), time::now() + HOUR);
+        time::sleep(SECOND);
+        assert_eq!(
+            (time::since(start), time::until(end)),
+            (SECOND, HOUR - SECOND)
+        );
+        assert!(time::since(end).is_zero() && time::until(start).is_zero());
+    });
+}

@@ -5,6 +5,7 @@ mod clock;
 mod edges;
 mod explore;
 mod progress;
+mod races;
 mod replay;
 mod reports;
 

@@ -74,6 +74,22 @@ fn a_leak_lists_the_goroutines_that_are_left_and_no_other() {
 }
 
 #[test]
+fn a_goroutine_that_is_only_asleep_is_told_from_a_leak() {
+    let report = failure(|| drop(go!(|| time::sleep(HOUR))));
+    for part in ["goroutine 2 is still asleep", "join it", "due in 3600s"] {
+        assert!(report.contains(part), "{report}");
+    }
+    assert!(!report.contains("goroutine leak"), "{report}");
+
+    let waits_for_sleeper = failure(|| drop(go!(|| go!(|| time::sleep(HOUR)).join().unwrap())));
+    assert!(waits_for_sleeper.contains("goroutine 3 is only asleep"));
+    let waits_for_timer = failure(|| drop(go!(|| time::after(HOUR).recv())));
+    assert!(waits_for_timer.contains("A timer is pending"));
+    let for_ever = failure(|| drop(go!(|| time::sleep(Duration::MAX))));
+    assert!(for_ever.contains("goroutine leak") && !for_ever.contains(" asleep"));
+}
+
+#[test]
 fn goroutines_that_settle_after_the_return_are_no_leak() {
     let results = Chan::new(1);
     let sender = results.sender();

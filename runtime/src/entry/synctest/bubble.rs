@@ -8,15 +8,17 @@ use std::cell::RefCell;
 use std::io::{self, Write};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, mpsc};
-use std::thread;
 use std::time::Duration;
+use std::{mem, thread};
 
 use gopark_trace::{Clock, Site};
 
+use super::clock::VirtualClock;
 use super::deadlocks::{self, DeadlockWatch};
 use super::due::DueTimers;
 use super::loans::Loans;
 use super::strategy::{self, Seed, Strategy};
+use super::{Builder, leftovers};
 use crate::entry::Runtime;
 use crate::ground::clock::Nanos;
 use crate::ground::panic::Payload;
@@ -44,6 +46,7 @@ const PATIENCE: Duration = Duration::from_secs(10);
 pub(super) struct Bubble {
     spans: ThreadSpans,
     strategy: RefCell<Box<dyn Strategy>>,
+    clock: RefCell<VirtualClock>,
     /// The goroutine in `synctest::wait`.
     idle_waiter: RefCell<Option<Wakeup>>,
 }
@@ -91,6 +94,20 @@ impl Bubble {
         machine.count(Counter::Switches);
         Some(goroutine)
     }
+
+    /// Lets time pass ahead of a goroutine's turn, if the clock draws that. Returns whether it did.
+    fn races(&self, machine: &Machine, due: &mut DueTimers, stands_still: bool) -> bool {
+        let mut clock = self.clock.borrow_mut();
+        if stands_still || self.is_awaited() {
+            clock.forgo_race();
+            return false;
+        }
+        let races = clock.draws_race(machine);
+        if races {
+            clock.race(machine, due);
+        }
+        races
+    }
 }
 
 impl Observer for Bubble {
@@ -117,7 +134,7 @@ impl Observer for Bubble {
     fn allows_preemption(&self, machine: &Machine) -> bool {
         self.spans.allows_preemption(machine) && {
             self.gather(machine);
-            self.strategy.borrow_mut().preempts()
+            self.strategy.borrow_mut().preempts() | self.clock.borrow_mut().draws_race(machine)
         }
     }
 }
@@ -127,6 +144,7 @@ impl Observer for Bubble {
 /// The bubble gets a thread of its own, since a goroutine that is abandoned while unwinding leaves
 /// its thread panicking for good.
 pub(super) fn run(
+    settings: &Builder,
     seed: Seed,
     is_one_of_many: bool,
     site: Site,
@@ -142,8 +160,9 @@ pub(super) fn run(
     let f = spans::in_current(f);
     let (report, outcome) = mpsc::channel();
     let runtime = Arc::clone(&scheduler);
+    let clock = VirtualClock::new(settings, seed, scheduler.coarse_now());
     let body = move || {
-        let result = run_on_this_thread(&runtime, seed, site, f);
+        let result = run_on_this_thread(&runtime, clock, seed, site, f);
         let any_abandoned = shutdown::finish(&runtime);
         // The receiver waits for this.
         let _ = report.send((result, any_abandoned));
@@ -180,7 +199,7 @@ fn tell_of_delay(scheduler: &Scheduler, Seed(seed): Seed, site: Site) {
         "gopark: synctest: the test at {site} is still running after {PATIENCE:?} of real time, \
          with GOPARK_SEED={seed}. If it is stuck, look for a goroutine that blocks the bubble's \
          one thread, or that spins and so keeps time still, or for a timer loop that never \
-         ends.\n\n{}",
+         ends, which `synctest::Builder::time_limit` catches.\n\n{}",
         Dump::of(scheduler)
     );
     // With no stderr there is nobody to tell.
@@ -190,6 +209,7 @@ fn tell_of_delay(scheduler: &Scheduler, Seed(seed): Seed, site: Site) {
 /// Makes the calling thread the bubble's, until nothing in it will run again.
 fn run_on_this_thread(
     scheduler: &Arc<Scheduler>,
+    clock: VirtualClock,
     seed: Seed,
     site: Site,
     f: impl FnOnce() + Send + 'static,
@@ -197,6 +217,7 @@ fn run_on_this_thread(
     let bubble = Bubble {
         spans: ThreadSpans::default(),
         strategy: RefCell::new(strategy::for_seed(seed)),
+        clock: RefCell::new(clock),
         idle_waiter: RefCell::new(None),
     };
     machine::seed_random(seed.0);
@@ -244,6 +265,8 @@ fn drive(
     let run = Runs::of(scheduler).begin();
     let mut main = Some(spawn::spawn_outside(scheduler, Spawn::main(site), f));
     let mut locks = DeadlockWatch::default();
+    // The next turn is the one in which `synctest::wait` returns.
+    let mut ends_wait = false;
     loop {
         if let Some(RunEnd::Panic(payload)) = run.try_wait() {
             return Err(Failure::Panic(payload));
@@ -255,6 +278,10 @@ fn drive(
         if let Some(timer) = due.before_goroutines() {
             timer.fire();
         } else if let Some(goroutine) = bubble.pick(machine) {
+            if bubble.races(machine, due, mem::take(&mut ends_wait) || main.is_none()) {
+                bubble.strategy.borrow_mut().add(goroutine);
+                continue;
+            }
             loans
                 .run(machine, goroutine)
                 .map_err(|what| fault(&what, &Dump::of(scheduler)))?;
@@ -265,16 +292,19 @@ fn drive(
             timer.fire();
         } else if let Some(waiter) = bubble.idle_waiter.take() {
             waiter.wake();
+            ends_wait = true;
         } else if main.is_none() {
-            return match scheduler.short_of(Counter::Retired) {
-                0 => Ok(()),
-                _ => Err(leftovers(machine)),
-            };
+            if scheduler.short_of(Counter::Retired) == 0 {
+                return Ok(());
+            }
+            let (what, dump) = leftovers::report(machine);
+            return Err(fault(&what, &dump));
         } else if machine.timers().could_wake() && scheduler.next_timer() != Nanos::NEVER {
             if let Some(outlook) = locks.before_jump(scheduler) {
                 return Err(lock_fault(scheduler, outlook));
             }
-            scheduler.set_coarse_now(scheduler.next_timer());
+            let jumped = bubble.clock.borrow().jump(machine);
+            jumped.map_err(|limit| limit_fault(scheduler, limit))?;
         } else {
             return Err(fault(
                 "synctest: all goroutines are asleep - deadlock! A bubble does not wait for \
@@ -300,29 +330,12 @@ fn lock_fault(scheduler: &Scheduler, outlook: Outlook) -> Failure {
     fault(what, &dump)
 }
 
-/// For goroutines that are still parked when the test's function has returned.
-fn leftovers(machine: &Machine) -> Failure {
-    let outlook = if machine.timers().could_wake() {
-        Outlook::Overdue
-    } else {
-        Outlook::Asleep
-    };
-    let dump = Dump::with_outlook(&machine.scheduler, outlook);
-    let what = match dump.deadlocks().iter().map(|found| found.is_certain).max() {
-        Some(true) => {
-            "synctest: deadlock! The test's function has returned, but goroutines wait for locks \
-             that will never be free."
-        }
-        Some(false) => {
-            "synctest: possible deadlock: the test's function has returned, but goroutines still \
-             wait for locks. Time stops when it returns, so wait for them first."
-        }
-        None => {
-            "synctest: goroutine leak: the test's function has returned, but blocked goroutines \
-             remain. Time stops when it returns, so wait for them or stop them first."
-        }
-    };
-    fault(what, &dump)
+fn limit_fault(scheduler: &Scheduler, limit: Duration) -> Failure {
+    let what = format!(
+        "synctest: the test has not ended within its time limit of {limit:?} of virtual time. Look \
+         for a goroutine that is stuck while a timer keeps the clock going, or raise `time_limit`."
+    );
+    fault(&what, &Dump::with_outlook(scheduler, Outlook::Overdue))
 }
 
 /// Drops what has not started, and gives what can run its last calls.

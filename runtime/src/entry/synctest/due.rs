@@ -31,12 +31,15 @@ impl DueTimers {
         }
     }
 
-    pub(super) fn collect(&mut self, heap: &TimerHeap, now: Nanos) {
+    /// Takes what is due from the heap, and returns whether there was anything.
+    pub(super) fn collect(&mut self, heap: &TimerHeap, now: Nanos) -> bool {
         let mut batch = Vec::new();
         while heap.next() <= now {
             heap.take_due(now, &mut batch);
         }
+        let has_found = !batch.is_empty();
         self.timers.extend(batch);
+        has_found
     }
 
     /// A timer to fire even if a goroutine could run.

@@ -1,13 +1,16 @@
 //! Deterministic tests: one thread, a virtual clock and a seeded scheduler.
 
 mod bubble;
+mod clock;
 mod deadlocks;
 mod due;
+mod leftovers;
 mod loans;
 mod strategy;
 
 use std::panic::{self, Location};
 use std::sync::{Arc, mpsc};
+use std::time::Duration;
 
 use gopark_trace::WaitReason;
 
@@ -45,16 +48,7 @@ where
     F: FnOnce() -> T + Send + 'static,
     T: Send + 'static,
 {
-    let seed = replayed_seed().unwrap_or(Seed::IN_ORDER);
-    // If the test fails, the value is dropped here and not by the bubble's scheduler.
-    let (sender, value) = mpsc::channel();
-    let outcome = bubble::run(seed, false, Location::caller(), sending(sender, f));
-    let value = value.try_recv();
-    match outcome.map(|()| value) {
-        Ok(value) => value.expect("the function has returned"),
-        Err(bubble::Failure::Panic(payload)) => panic::resume_unwind(payload),
-        Err(bubble::Failure::Fault(report)) => panic!("{report}"),
-    }
+    Builder::new().run(f)
 }
 
 /// With `F` last, since a goroutine goes by the last parameter of a closure of ours.
@@ -87,28 +81,109 @@ pub fn explore<F>(seeds: u64, f: F)
 where
     F: Fn() + Send + Sync + 'static,
 {
-    assert!(
-        seeds > 0,
-        "synctest::explore with 0 seeds would test nothing: ask for at least 1"
-    );
-    let f = Arc::new(f);
-    let range = replayed_seed().map_or(0..=seeds - 1, |Seed(seed)| seed..=seed);
-    let is_one_of_many = range.start() != range.end();
-    for seed in range {
-        let f = Arc::clone(&f);
-        let Err(failure) = bubble::run(Seed(seed), is_one_of_many, Location::caller(), move || f())
-        else {
-            continue;
-        };
-        let hint = format!("synctest: seed {seed} failed. Replay it with GOPARK_SEED={seed}");
-        match failure {
-            bubble::Failure::Fault(report) => panic!("{report}\n{hint}"),
-            bubble::Failure::Panic(payload) => {
-                crate::ground::warn(format_args!("{hint}"));
-                let longer = payload_message(&payload).map(|message| format!("{message}\n{hint}"));
-                panic::resume_unwind(
-                    longer.map_or(payload, |message| Box::new(message) as Payload),
-                );
+    Builder::new().explore(seeds, f);
+}
+
+/// [`run`] and [`explore`], with settings for the clock.
+///
+/// ```should_panic
+/// use gopark::{synctest, time};
+/// use std::time::Duration;
+///
+/// synctest::Builder::new().race_timers(true).explore(100, || {
+///     let timer = time::after_func(Duration::from_secs(1), || ());
+///     gopark::yield_now();
+///     assert!(timer.stop()); // unless this goroutine is held up for a second
+/// });
+/// ```
+#[derive(Clone, Debug, Default)]
+#[must_use = "it tests nothing until `run` or `explore` is called"]
+pub struct Builder {
+    race_timers: bool,
+    time_limit: Option<Duration>,
+}
+
+impl Builder {
+    /// The settings of [`run`] and [`explore`]. Never parks.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Whether time may pass while goroutines can still run, as if they had been held up. Off by
+    /// default. Never parks.
+    ///
+    /// On each seed that is no multiple of 4, the clock now and then jumps to a pending timer
+    /// between two operations. So any timeout may expire, however long it is, unless it lies beyond
+    /// the [`time_limit`](Self::time_limit). Time still stands during [`wait`], and once the test's
+    /// function has returned. [`run`](Self::run) has seed 0, unless `GOPARK_SEED` is set.
+    pub fn race_timers(mut self, on: bool) -> Self {
+        self.race_timers = on;
+        self
+    }
+
+    /// Fails the test, with a dump, if it needs more virtual time than this. There is no limit by
+    /// default. Time that [`race_timers`](Self::race_timers) adds does not count. Never parks.
+    pub fn time_limit(mut self, limit: Duration) -> Self {
+        self.time_limit = Some(limit);
+        self
+    }
+
+    /// As [`run`], with these settings.
+    ///
+    /// # Panics
+    /// As `run`, and at the time limit.
+    #[track_caller]
+    pub fn run<F, T>(&self, f: F) -> T
+    where
+        F: FnOnce() -> T + Send + 'static,
+        T: Send + 'static,
+    {
+        let seed = replayed_seed().unwrap_or(Seed::IN_ORDER);
+        // If the test fails, the value is dropped here and not by the bubble's scheduler.
+        let (sender, value) = mpsc::channel();
+        let outcome = bubble::run(self, seed, false, Location::caller(), sending(sender, f));
+        let value = value.try_recv();
+        match outcome.map(|()| value) {
+            Ok(value) => value.expect("the function has returned"),
+            Err(bubble::Failure::Panic(payload)) => panic::resume_unwind(payload),
+            Err(bubble::Failure::Fault(report)) => panic!("{report}"),
+        }
+    }
+
+    /// As [`explore`], with these settings for each seed.
+    ///
+    /// # Panics
+    /// As `explore`, and at the time limit.
+    #[track_caller]
+    pub fn explore<F>(&self, seeds: u64, f: F)
+    where
+        F: Fn() + Send + Sync + 'static,
+    {
+        assert!(
+            seeds > 0,
+            "synctest::explore with 0 seeds would test nothing: ask for at least 1"
+        );
+        let f = Arc::new(f);
+        let range = replayed_seed().map_or(0..=seeds - 1, |Seed(seed)| seed..=seed);
+        let is_one_of_many = range.start() != range.end();
+        let site = Location::caller();
+        for seed in range {
+            let f = Arc::clone(&f);
+            let outcome = bubble::run(self, Seed(seed), is_one_of_many, site, move || f());
+            let Err(failure) = outcome else {
+                continue;
+            };
+            let hint = format!("synctest: seed {seed} failed. Replay it with GOPARK_SEED={seed}");
+            match failure {
+                bubble::Failure::Fault(report) => panic!("{report}\n{hint}"),
+                bubble::Failure::Panic(payload) => {
+                    crate::ground::warn(format_args!("{hint}"));
+                    let longer =
+                        payload_message(&payload).map(|message| format!("{message}\n{hint}"));
+                    panic::resume_unwind(
+                        longer.map_or(payload, |message| Box::new(message) as Payload),
+                    );
+                }
             }
         }
     }

@@ -22,6 +22,18 @@ pub fn now() -> Instant {
     timers::virtual_now().map_or_else(Instant::now, Nanos::to_instant)
 }
 
+/// The time from `earlier` to [`now`], or zero if that is still to come. Never parks.
+///
+/// Unlike [`Instant::elapsed`], it goes by the virtual clock under `synctest`.
+pub fn since(earlier: Instant) -> Duration {
+    now().saturating_duration_since(earlier)
+}
+
+/// The time from [`now`] to `later`, or zero if that has passed. Never parks.
+pub fn until(later: Instant) -> Duration {
+    later.saturating_duration_since(now())
+}
+
 /// Pauses the caller for at least `duration`. May park.
 ///
 /// A duration of zero returns at once, as in Go, and one too long for the clock sleeps for ever.
