@@ -169,6 +169,8 @@ impl<E> ErrGroup<E> {
 impl<E: Send + 'static> ErrGroup<E> {
     /// Runs `f` in a new goroutine, first waiting for the limit to allow it. May park.
     ///
+    /// [`capture!`](gopark_runtime::capture) gives `f` clones of its own.
+    ///
     /// # Panics
     ///
     /// Outside a goroutine. The group is left as it was.

@@ -126,6 +126,8 @@ impl WaitGroup {
 
     /// Runs `f` in a new goroutine that the group counts until it ends. Never parks.
     ///
+    /// [`capture!`](gopark_runtime::capture) gives `f` clones of its own.
+    ///
     /// A panic in `f` is one that nobody joins: by default it ends the runtime's `run`. As in Go,
     /// the goroutine is then never counted off, so that no waiter goes on as if the work were done.
     /// A panic that is only logged does count it off, and so does the drop of its runtime. Use

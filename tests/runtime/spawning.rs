@@ -109,6 +109,31 @@ fn brackets_that_begin_an_expression_are_no_capture_list() {
 }
 
 #[test]
+fn a_list_may_come_before_any_form_or_from_another_macro() {
+    macro_rules! forward {
+        ($name:ident, $closure:expr) => {
+            go!([$name] $closure)
+        };
+    }
+    run(2, || {
+        let (a, r#mut) = (String::from("a"), String::from("bc"));
+        let lengths = [
+            go!([a][r#mut] move || a.len() + r#mut.len()),
+            go!([a,] String::into_bytes(a).len()),
+            go!([a](move || a.len())),
+            go!([a] { move || a.len() }),
+            go!([a] || -> usize { a.into_bytes().len() }),
+            go!([a]::std::convert::identity(a.len())),
+            go!([a]<usize as From<bool>>::from(a.is_empty())),
+            forward!(a, move || a.len()),
+        ];
+        let lengths = lengths.map(|length| length.join().unwrap());
+        assert_eq!(lengths, [3, 1, 1, 1, 1, 1, 0, 1]);
+        assert_eq!(a + &r#mut, "abc");
+    });
+}
+
+#[test]
 fn the_call_form_evaluates_in_the_caller_and_calls_in_the_goroutine() {
     fn pair(first: (u8, goroutine::Id), second: u8) -> ((u8, goroutine::Id), u8, goroutine::Id) {
         (first, second, goroutine::id())

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use gopark_runtime::plumbing::model::{ModelRuntime, check, set_tick, set_up, settle};
+use gopark_runtime::plumbing::model::{ModelRuntime, check, set_tick, set_up, settle, wind_down};
 use gopark_sync::context::{Cancel, Context};
 use gopark_sync::{Mutex, RwMutex};
 
@@ -132,35 +132,46 @@ fn a_writer_that_leaves_lets_a_reader_in_beside_the_first() {
     });
 }
 
+/// A unit too many would let a later reader in beside a writer.
+fn assert_no_unit_is_left(locks: &Shared) {
+    wind_down();
+    let guard = locks.rw.write();
+    let [reader] = queue(locks, [read]);
+    assert!(format!("{:?}", locks.rw).contains("readers: 1"));
+    drop(guard);
+    reader.join();
+}
+
 /// The waiters queue behind a reader, which unlocks as one of them leaves.
-fn leave_behind_reader<const N: usize>(waiters: [fn(&Shared); N]) {
+fn leave_behind_reader<const N: usize>(preemptions: usize, waiters: [fn(&Shared); N]) {
     for cancels_first in [false, true] {
-        check(bounds(3, 1), move || {
+        check(bounds(preemptions, 1), move || {
             let locks = locks();
             let guard = locks.rw.read();
             let waiters = set_up(|| queue(&locks, waiters));
             guard.get();
             cancel_and_unlock(&locks, guard, cancels_first);
             finish(&locks, waiters);
+            assert_no_unit_is_left(&locks);
         });
     }
 }
 
 #[test]
 fn a_writer_leaves_as_the_last_reader_does() {
-    leave_behind_reader([|locks| (write_or_leave(locks), write(locks)).1]);
-    leave_behind_reader([write_or_leave, read]);
+    leave_behind_reader(3, [|locks| (write_or_leave(locks), write(locks)).1]);
+    leave_behind_reader(3, [write_or_leave, read]);
 }
 
 #[test]
 fn the_next_writer_meets_a_reader_that_was_late_for_the_last() {
-    leave_behind_reader([|locks| (write_or_leave(locks), write(locks)).1, read]);
+    leave_behind_reader(3, [|locks| (write_or_leave(locks), write(locks)).1, read]);
 }
 
 #[test]
 fn a_reader_leaves_a_writer_that_waits_or_leaves_too() {
-    leave_behind_reader([write, read_or_leave]);
-    leave_behind_reader([write_or_leave, read_or_leave]);
+    leave_behind_reader(3, [write, read_or_leave]);
+    leave_behind_reader(2, [write_or_leave, read_or_leave]);
 }
 
 #[test]

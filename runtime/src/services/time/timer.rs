@@ -40,12 +40,12 @@ pub fn after(delay: Duration) -> Receiver<Instant> {
 /// runtime has been dropped. If only plain threads ever set it, `f` gets a thread of its own.
 ///
 /// ```
-/// use gopark::{Chan, time};
+/// use gopark::{Chan, capture, time};
 /// use std::time::Duration;
 ///
 /// let rings = Chan::new(0);
-/// let bell = rings.clone();
-/// let timer = time::after_func(Duration::from_millis(1), move || bell.send("ring"));
+/// let ring = capture!([rings] move || rings.send("ring"));
+/// let timer = time::after_func(Duration::from_millis(1), ring);
 /// assert_eq!(rings.recv(), Some("ring"));
 /// assert!(!timer.stop(), "it has already run");
 /// ```
