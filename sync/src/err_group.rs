@@ -175,7 +175,10 @@ impl<E: Send + 'static> ErrGroup<E> {
     ///
     /// Outside a goroutine. The group is left as it was.
     #[track_caller]
-    pub fn go(&self, f: impl FnOnce() -> Result<(), E> + Send + 'static) {
+    pub fn go(
+        &self,
+        f: impl FnOnce() -> Result<(), E> + Send + 'static, // If it borrows, write `move`.
+    ) {
         checkpoint();
         let limit = self.0.limit.lock().clone();
         if let Some(limit) = &limit {

@@ -137,7 +137,10 @@ impl WaitGroup {
     ///
     /// Outside a goroutine. The counter is left as it was.
     #[track_caller]
-    pub fn go(self: &Arc<Self>, f: impl FnOnce() + Send + 'static) {
+    pub fn go(
+        self: &Arc<Self>,
+        f: impl FnOnce() + Send + 'static, // If it borrows, write `move` before the closure.
+    ) {
         /// Also counts off a goroutine that could not be started.
         struct Member(Option<Arc<WaitGroup>>);
 

@@ -73,20 +73,18 @@ fn unsound_and_malformed_programs_are_rejected_for_the_right_reason() {
 }
 
 #[test]
-fn a_forgotten_move_is_suggested_in_the_users_own_code() {
+fn a_forgotten_move_is_named_and_no_edit_of_our_macros_suggested() {
     built();
     let mut cargo = Command::new(env!("CARGO"));
     cargo.args(["build", "--offline", "--color=never", "--target-dir=target"]);
     cargo.arg("--bin=forgotten_move").env_remove("RUSTFLAGS");
     let messages = Outcome::of(cargo.current_dir(folder())).stderr;
-    for fixed in [
-        "go!([ch] move || ch.send(1))",
-        "go!([out = ch] move || out.send(2))",
-        "capture!([ch] move || ch.send(3))",
-        "go!(move || other.send(4))",
-    ] {
-        assert!(messages.contains(fixed), "{fixed} in\n{messages}");
-    }
+    assert!(
+        messages.contains("go!(move || other.send(0))"),
+        "{messages}"
+    );
+    let after_lists = messages.matches("If it borrows, write `move`").count();
+    assert_eq!(after_lists, 6, "{messages}");
     assert!(!messages.contains("macros.rs"), "{messages}");
 }
 

@@ -261,7 +261,10 @@ impl Context {
     /// });
     /// ```
     #[track_caller]
-    pub fn after_func(&self, f: impl FnOnce() + Send + 'static) -> AfterFunc {
+    pub fn after_func(
+        &self,
+        f: impl FnOnce() + Send + 'static, // If it borrows, write `move` before the closure.
+    ) -> AfterFunc {
         AfterFunc::new(self.node(), Box::new(f))
     }
 

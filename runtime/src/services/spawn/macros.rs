@@ -51,7 +51,8 @@ macro_rules! go {
 /// | `out = self.out` | A clone of the expression's value, named `out` |
 /// | `mut out = self.out` | The same, to be changed |
 ///
-/// The caller evaluates and clones them in order, before any of the new names exists.
+/// The caller evaluates and clones them in order, before any of the new names exists. Write `move`
+/// before the closure: without it, rustc calls a clone a "temporary value dropped while borrowed".
 ///
 /// ```
 /// use gopark::{Chan, capture, sync::WaitGroup};
@@ -79,6 +80,9 @@ macro_rules! capture {
 }
 
 /// Clones each capture of a list, binds them all, and then evaluates the block.
+///
+/// rustc suggests no `move` for a variable that a macro has bound, but it quotes the line with the
+/// `'static` bound. So the functions that take such a closure have that advice in a comment there.
 #[doc(hidden)]
 #[macro_export]
 macro_rules! __captures {

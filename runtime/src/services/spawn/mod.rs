@@ -47,7 +47,7 @@ pub use unwind::{Caught, catch_panic};
 #[track_caller]
 pub fn spawn<F, T>(f: F) -> JoinHandle<T>
 where
-    F: FnOnce() -> T + Send + 'static,
+    F: FnOnce() -> T + Send + 'static, // If it borrows, write `move` before the closure.
     T: Send + 'static,
 {
     Builder::new().spawn(f)

@@ -50,7 +50,10 @@ pub fn after(delay: Duration) -> Receiver<Instant> {
 /// assert!(!timer.stop(), "it has already run");
 /// ```
 #[track_caller]
-pub fn after_func(delay: Duration, f: impl Fn() + Send + Sync + 'static) -> Timer {
+pub fn after_func(
+    delay: Duration,
+    f: impl Fn() + Send + Sync + 'static, // If it borrows, write `move` before the closure.
+) -> Timer {
     Timer(Kind::Callback {
         callback: Callback::start(delay, Arc::new(f), Location::caller()),
         silence: OnceLock::new(),
