@@ -19,6 +19,9 @@ use crate::table::Address;
 /// Set once this semaphore has been to the table. Until then, any waiters under its address are
 /// abandoned ones that waited for an earlier object, and that the owner has not counted.
 const KNOWN: u32 = 1 << 31;
+/// Set for good by [`CountedSema::expect_withdrawals`].
+const WITHDRAWALS: u32 = 1 << 30;
+const UNITS: u32 = WITHDRAWALS - 1;
 
 /// How many units went to waiters whose runtime has been dropped. They will never run, so the
 /// releaser must give up on their behalf whatever the units stood for.
@@ -31,7 +34,7 @@ pub struct Abandoned(pub u32);
 /// A release does not touch the semaphore once the last of its waiters can return.
 #[derive(Debug, Default)]
 pub struct CountedSema {
-    /// [`KNOWN`] and the number of units. Guarded by the root's lock.
+    /// [`KNOWN`], [`WITHDRAWALS`] and the number of units. Written only under the root's lock.
     word: AtomicU32,
 }
 
@@ -80,9 +83,20 @@ impl CountedSema {
         }
     }
 
-    /// Runs `f` under the root's lock, and so apart from any `withdraw`. Never parks.
+    /// Makes [`between_withdrawals`](Self::between_withdrawals) take the root's lock from now on.
+    /// Never parks.
+    pub fn expect_withdrawals(&self) {
+        let _queue = self.lock_queue(Address::of(&self.word));
+        let word = self.word.load(Relaxed);
+        self.word.store(word | WITHDRAWALS, Relaxed);
+    }
+
+    /// Runs `f` apart from the `withdraw` of any waiter whose call of
+    /// [`expect_withdrawals`](Self::expect_withdrawals) happened before. Never parks.
+    #[inline]
     pub fn between_withdrawals<T>(&self, f: impl FnOnce() -> T) -> T {
-        let _queue = Address::of(&self.word).root().queue.lock();
+        let are_expected = self.word.load(Relaxed) & WITHDRAWALS != 0;
+        let _queue = are_expected.then(|| Address::of(&self.word).root().queue.lock());
         f()
     }
 
@@ -156,10 +170,10 @@ impl CountedSema {
     #[inline]
     fn take_deposit(&self) -> bool {
         let word = self.word.load(Relaxed);
-        if word != KNOWN {
+        if word & UNITS != 0 {
             self.word.store(word - 1, Relaxed);
         }
-        word != KNOWN
+        word & UNITS != 0
     }
 
     #[inline]

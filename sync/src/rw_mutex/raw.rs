@@ -114,6 +114,11 @@ impl RawRwMutex {
         lock_type: &'static LockType,
         site: Site,
     ) -> Result<(), Interrupted> {
+        if interrupt.is_some() {
+            self.reader_sema.expect_withdrawals();
+            // Shows that to any writer that sees this reader counted.
+            fence(Release);
+        }
         let before = Cell::new(0);
         let attempt = || {
             before.set(self.readers.fetch_add(1, Acquire));
@@ -343,7 +348,8 @@ impl RawRwMutex {
     ) -> Result<(), Interrupted> {
         // The last writer may be between its two adjacent steps, where it cannot park.
         let mut spins = 0;
-        while self.readers.load(Relaxed) < 0 {
+        // Acquire: shows whether a reader that it held back may withdraw.
+        while self.readers.load(Acquire) < 0 {
             if spins < SPINS_BEFORE_YIELDING {
                 spins += 1;
             } else {
