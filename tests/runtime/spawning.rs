@@ -47,18 +47,19 @@ fn a_capture_may_be_named_or_mutable() {
         out: Chan<String>,
     }
     impl Server {
-        fn start(self: &Arc<Self>, buf: &String) {
+        fn start(self: &Arc<Self>, buf: String) -> String {
             let mark = '!';
             go!([mark, out = self.out, mut buf, this = self, mut n = 1_usize + 1,] move || {
                 n += Arc::strong_count(&this);
                 buf.push(mark);
                 out.send(format!("{buf}{n}"));
             });
+            buf
         }
     }
     run(2, || {
         let (server, buf) = (Arc::new(Server { out: Chan::new(0) }), String::from("go"));
-        server.start(&buf);
+        let buf = server.start(buf);
         assert_eq!(
             (server.out.recv().unwrap(), buf),
             ("go!4".into(), "go".into())

@@ -126,7 +126,10 @@ macro_rules! __captures {
 #[macro_export]
 macro_rules! __go_call {
     // A closure keeps the caller's own bars, so that rustc says to put a missing `move` there.
-    (@start || [$bars:tt] $($body:tt)+) => { $crate::spawn($bars $($body)+) };
+    (@start || [$bars:tt] $($body:tt)+) => {{
+        #[allow(clippy::redundant_closure)]
+        $crate::spawn($bars $($body)+)
+    }};
     (@start | [$bar:tt] $($closure:tt)+) => { $crate::spawn($bar $($closure)+) };
     (@start [$($list:tt)*] $seen:tt $next:tt $($rest:tt)*) => {
         $crate::__go_call!(@list ($next) [$($list)*] $seen $next $($rest)*)
