@@ -1,4 +1,4 @@
-// Rows that measure memory, the accuracy of sleeps and idle CPU.
+// Rows that measure memory, bursts, the accuracy of sleeps and idle CPU.
 
 package main
 
@@ -30,13 +30,14 @@ func cpuTime() time.Duration {
 }
 
 // gather returns once that many goroutines wait on one channel.
-func gather(tasks int) (release func()) {
+func gather(tasks int, prelude func()) (release func()) {
 	gate := make(chan struct{})
 	var waiting atomic.Int64
 	var group sync.WaitGroup
 	for range tasks {
 		group.Add(1)
 		go func() {
+			prelude()
 			waiting.Add(1)
 			<-gate
 			waiting.Add(-1)
@@ -55,7 +56,7 @@ func gather(tasks int) (release func()) {
 
 func parked(j job) {
 	before := memory()
-	release := gather(j.tasks)
+	release := gather(j.tasks, func() {})
 	peak := memory()
 	release()
 	time.Sleep(5 * time.Second)
@@ -63,8 +64,55 @@ func parked(j job) {
 	report("retained-%", 100*memory()/peak)
 }
 
+//go:noinline
+func touch(frame []byte) {
+	for i := range frame {
+		frame[i] = 1
+	}
+}
+
+func deepStack(j job) {
+	before := memory()
+	defer gather(j.tasks, func() { touch(make([]byte, 48<<10)) })()
+	time.Sleep(3 * time.Second)
+	report("bytes/task", (memory()-before)/float64(j.tasks))
+}
+
+func coldBurst(j job) {
+	start := startStopwatch()
+	gather(j.tasks, func() {})()
+	reportPerOp(start, j.tasks)
+}
+
+// Each goroutine waits for a datagram that never comes, 100 ms at a time.
+func blockedBurst(j job) {
+	var finished atomic.Bool
+	go func() {
+		sumOf(j.tasks, func(int) int {
+			socket := must(syscall.Socket(syscall.AF_INET, syscall.SOCK_DGRAM, 0))
+			defer syscall.Close(socket)
+			check(syscall.Bind(socket, &syscall.SockaddrInet4{Addr: [4]byte{127, 0, 0, 1}}), nil)
+			timeout := syscall.NsecToTimeval(int64(100 * time.Millisecond))
+			check(syscall.SetsockoptTimeval(socket, syscall.SOL_SOCKET, syscall.SO_RCVTIMEO, &timeout), nil)
+			for range 10 {
+				_, err := syscall.Read(socket, make([]byte, 1))
+				check(err != nil, true)
+			}
+			return 0
+		})
+		finished.Store(true)
+	}()
+	var worst time.Duration
+	for !finished.Load() {
+		start := time.Now()
+		time.Sleep(time.Millisecond)
+		worst = max(worst, time.Since(start)-time.Millisecond)
+	}
+	report("worst-delay-ms", float64(worst)/float64(time.Millisecond))
+}
+
 func idle(j job) {
-	defer gather(j.tasks)()
+	defer gather(j.tasks, func() {})()
 	time.Sleep(100 * time.Millisecond)
 	start, used := time.Now(), cpuTime()
 	time.Sleep(time.Second)

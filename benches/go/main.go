@@ -23,30 +23,43 @@ type job struct{ tasks, ops int }
 func (j job) split() (tasks, each int) { return j.tasks, j.ops / j.tasks }
 
 var rows = map[string]func(job){
-	"spawn":        spawn,
-	"skynet":       skynet,
-	"yield":        yield,
-	"pingpong":     pingpong,
-	"mpmc":         mpmc,
-	"select":       selects,
-	"timers":       timers,
-	"mutex":        mutex,
-	"mutex-park":   mutexPark,
-	"rwmutex":      rwmutex,
-	"cond":         cond,
-	"map":          syncMap,
-	"map-new-keys": mapNewKeys,
-	"pool":         pool,
-	"context":      contexts,
-	"echo":         echo,
-	"http":         serveHTTP,
-	"pipeline":     pipeline,
-	"chat":         chat,
-	"cache":        cache,
-	"parked":       parked,
-	"short-sleep":  shortSleep,
-	"busy-sleep":   busySleep,
-	"idle":         idle,
+	"spawn":          spawn,
+	"skynet":         skynet,
+	"yield":          yield,
+	"pingpong":       pingpong,
+	"mpmc":           mpmc,
+	"select":         selects,
+	"timers":         timers,
+	"mutex":          mutex,
+	"mutex-park":     mutexPark,
+	"rwmutex":        rwmutex,
+	"cond":           cond,
+	"map":            syncMap,
+	"map-new-keys":   mapNewKeys,
+	"pool":           pool,
+	"context":        contexts,
+	"echo":           func(j job) { echo(j, 0) },
+	"one-connection": func(j job) { echo(j, 0) },
+	"light-load":     func(j job) { echo(j, 2*time.Millisecond) },
+	"stages":         stages,
+	"barrier":        barrier,
+	"worker-pool":    workerPool,
+	"cold-burst":     coldBurst,
+	"timer-reset":    timerReset,
+	"read-lock":      readLock,
+	"map-writes":     mapWrites,
+	"blocked":        blocked,
+	"locked":         locked,
+	"deep-stack":     deepStack,
+	"blocked-burst":  blockedBurst,
+	"http":           serveHTTP,
+	"pipeline":       pipeline,
+	"chat":           chat,
+	"cache":          cache,
+	"parked":         parked,
+	"short-sleep":    shortSleep,
+	"busy-sleep":     busySleep,
+	"idle":           idle,
 }
 
 func main() {
@@ -93,8 +106,18 @@ func sumBelow(n int) int { return n * (n - 1) / 2 }
 
 func report(metric string, value float64) { fmt.Printf("%s %.4f\n", metric, value) }
 
-func reportPerOp(start time.Time, ops int) {
-	report("ns/op", float64(time.Since(start))/float64(ops))
+// A stopwatch holds the wall time and the processor time at its start.
+type stopwatch struct {
+	wall time.Time
+	cpu  time.Duration
+}
+
+func startStopwatch() stopwatch { return stopwatch{time.Now(), cpuTime()} }
+
+func reportPerOp(start stopwatch, ops int) {
+	wall, cpu := time.Since(start.wall), cpuTime()-start.cpu
+	report("ns/op", float64(wall)/float64(ops))
+	report("cpu-ns/op", float64(cpu)/float64(ops))
 }
 
 func check[T comparable](got, want T) {

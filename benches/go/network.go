@@ -9,7 +9,7 @@ import (
 	"time"
 )
 
-func echo(j job) {
+func echo(j job, pause time.Duration) {
 	connections, each := j.split()
 	listener := must(net.Listen("tcp", "127.0.0.1:0"))
 	clients := make([]net.Conn, connections)
@@ -27,7 +27,7 @@ func echo(j job) {
 			}
 		}()
 	}
-	start := time.Now()
+	start := startStopwatch()
 	echoed := sumOf(connections, func(i int) (echoed int) {
 		client := clients[i]
 		defer client.Close()
@@ -41,6 +41,7 @@ func echo(j job) {
 			if reply == message {
 				echoed++
 			}
+			time.Sleep(pause)
 		}
 		return echoed
 	})

@@ -62,7 +62,7 @@ func pipeline(j job) {
 	for item := range j.ops {
 		want += digest(encode(generate(item)))
 	}
-	start := time.Now()
+	start := startStopwatch()
 	items := make(chan int, 64)
 	go func() {
 		for item := range j.ops {
@@ -136,7 +136,7 @@ func room(each int) int {
 func chat(j job) {
 	rooms, deliveries := j.split()
 	each := max(deliveries/(roomSize*roomSize), 1)
-	start := time.Now()
+	start := startStopwatch()
 	check(sumOf(rooms, func(int) int { return room(each) }), rooms*roomSize*roomSize*sumBelow(each+1))
 	reportPerOp(start, rooms*roomSize*roomSize*each)
 }
@@ -204,7 +204,7 @@ func cache(j job) {
 	clients, each := j.split()
 	ctx, cancel := context.WithCancel(context.Background())
 	c := &expiringCache{entries: map[int]entry{}, requests: make(chan request, 64)}
-	start := time.Now()
+	start := startStopwatch()
 	go c.sweep(ctx)
 	for range 4 {
 		go func() {

@@ -13,7 +13,7 @@ func spawn(j job) {
 	tasks, waves := j.split()
 	var counter atomic.Int64
 	var group sync.WaitGroup
-	start := time.Now()
+	start := startStopwatch()
 	for range waves {
 		for range tasks {
 			group.Add(1)
@@ -53,7 +53,7 @@ func skynet(j job) {
 	if rest != 1 {
 		panic("skynet's --tasks must be a power of ten")
 	}
-	start := time.Now()
+	start := startStopwatch()
 	for range trees {
 		root := make(chan int, 1)
 		go skynetNode(root, 0, leaves)
@@ -64,7 +64,7 @@ func skynet(j job) {
 
 func yield(j job) {
 	tasks, each := j.split()
-	start := time.Now()
+	start := startStopwatch()
 	total := sumOf(tasks, func(int) (resumed int) {
 		for range each {
 			runtime.Gosched()
@@ -78,7 +78,7 @@ func yield(j job) {
 
 func pingpong(j job) {
 	ping, pong := make(chan int), make(chan int)
-	start := time.Now()
+	start := startStopwatch()
 	go func() {
 		for ball := range ping {
 			pong <- ball + 1
@@ -97,7 +97,7 @@ func pingpong(j job) {
 func mpmc(j job) {
 	tasks, each := j.split()
 	values := make(chan int, 128)
-	start := time.Now()
+	start := startStopwatch()
 	go func() {
 		sumOf(tasks, func(int) int {
 			for value := range each {
@@ -128,7 +128,7 @@ func selects(j job) {
 		}()
 		return values
 	}
-	start := time.Now()
+	start := startStopwatch()
 	a, b, c, d := source(), source(), source(), source()
 	sum := 0
 	for range tasks * each {
@@ -149,7 +149,7 @@ func selects(j job) {
 
 func timers(j job) {
 	tasks, each := j.split()
-	start := time.Now()
+	start := startStopwatch()
 	onTime := sumOf(tasks, func(int) int {
 		began := time.Now()
 		for range each {

@@ -15,7 +15,7 @@ func mutex(j job) {
 		sync.Mutex
 		value int
 	}
-	start := time.Now()
+	start := startStopwatch()
 	sumOf(tasks, func(int) int {
 		for range each {
 			counter.Lock()
@@ -34,7 +34,7 @@ func mutexPark(j job) {
 		sync.Mutex
 		value int
 	}
-	start := time.Now()
+	start := startStopwatch()
 	sumOf(tasks, func(int) int {
 		for range each {
 			counter.Lock()
@@ -55,7 +55,7 @@ func rwmutex(j job) {
 		sync.RWMutex
 		a, b int
 	}
-	start := time.Now()
+	start := startStopwatch()
 	writes := sumOf(tasks, func(int) (writes int) {
 		for i := range each {
 			if i%7 < 2 {
@@ -83,7 +83,7 @@ func cond(j job) {
 	var lock sync.Mutex
 	changed := sync.NewCond(&lock)
 	turn := 0
-	start := time.Now()
+	start := startStopwatch()
 	sumOf(players, func(player int) int {
 		for range each {
 			lock.Lock()
@@ -107,7 +107,7 @@ func syncMap(j job) {
 	for key := range keys {
 		table.Store(key, key)
 	}
-	start := time.Now()
+	start := startStopwatch()
 	sumOf(tasks, func(task int) int {
 		for i := range each {
 			key := (i*31 + task*131) % keys
@@ -125,7 +125,7 @@ func syncMap(j job) {
 func mapNewKeys(j job) {
 	tasks, each := j.split()
 	var table sync.Map
-	start := time.Now()
+	start := startStopwatch()
 	total := sumOf(tasks, func(task int) (sum int) {
 		for i := range each {
 			key := task*each + i
@@ -145,7 +145,7 @@ func pool(j job) {
 		buffer := make([]byte, 1024)
 		return &buffer
 	}}
-	start := time.Now()
+	start := startStopwatch()
 	total := sumOf(tasks, func(int) (bytes int) {
 		for i := range each {
 			buffer := buffers.Get().(*[]byte)
@@ -163,7 +163,7 @@ func contexts(j job) {
 	tasks, each := j.split()
 	parent, cancelParent := context.WithCancel(context.Background())
 	defer cancelParent()
-	start := time.Now()
+	start := startStopwatch()
 	total := sumOf(tasks, func(int) (canceled int) {
 		for range each {
 			ctx, cancel := context.WithTimeout(parent, time.Minute)

@@ -1,11 +1,10 @@
-//! Rows that measure memory, the accuracy of sleeps and idle CPU.
+//! Rows that measure memory, bursts, the accuracy of sleeps and idle CPU.
 
 use gopark::{Chan, go, sync::WaitGroup, time::sleep};
-use gopark_benches::{
-    Job, Metric, Report,
-    process::{CpuMeter, memory},
-};
+use gopark_benches::{Job, Metric, Report, Stopwatch, process::memory};
 use std::{
+    hint::black_box,
+    net::UdpSocket,
     sync::{
         Arc,
         atomic::{AtomicBool, AtomicU64, Ordering::SeqCst},
@@ -21,12 +20,13 @@ struct Crowd {
 }
 
 impl Crowd {
-    fn spawn(tasks: u64) -> Crowd {
+    fn spawn(tasks: u64, prelude: fn()) -> Crowd {
         let gate = Chan::new(0);
         let (waiting, group) = (Arc::new(AtomicU64::new(0)), Arc::new(WaitGroup::new()));
         for _ in 0..tasks {
             group.add(1);
             go!([gate, waiting, group] move || {
+                prelude();
                 waiting.fetch_add(1, SeqCst);
                 gate.recv();
                 waiting.fetch_sub(1, SeqCst);
@@ -40,8 +40,8 @@ impl Crowd {
         }
     }
 
-    fn gather(tasks: u64) -> Crowd {
-        let crowd = Crowd::spawn(tasks);
+    fn gather(tasks: u64, prelude: fn()) -> Crowd {
+        let crowd = Crowd::spawn(tasks, prelude);
         while crowd.waiting.load(SeqCst) < tasks {
             sleep(Duration::from_millis(1));
         }
@@ -57,7 +57,7 @@ impl Crowd {
 
 pub fn parked(job: Job) -> Report {
     let before = memory();
-    let crowd = Crowd::gather(job.size.tasks);
+    let crowd = Crowd::gather(job.size.tasks, || ());
     let peak = memory();
     crowd.release();
     sleep(Duration::from_secs(5));
@@ -66,7 +66,7 @@ pub fn parked(job: Job) -> Report {
 
 pub fn unstarted(job: Job) -> Report {
     let before = memory();
-    let crowd = Crowd::spawn(job.size.tasks);
+    let crowd = Crowd::spawn(job.size.tasks, || ());
     let peak = memory();
     assert_eq!(crowd.waiting.load(SeqCst), 0, "some goroutines started");
     crowd.release();
@@ -76,12 +76,46 @@ pub fn unstarted(job: Job) -> Report {
     )
 }
 
+pub fn deep_stack(job: Job) -> Report {
+    let before = memory();
+    let crowd = Crowd::gather(job.size.tasks, || _ = black_box(&mut [1u8; 48 << 10]));
+    sleep(Duration::from_secs(3));
+    let bytes = (memory() - before) as f64 / job.size.tasks as f64;
+    crowd.release();
+    Report::of(Metric::BytesPerTask, bytes)
+}
+
+pub fn cold_burst(job: Job) -> Report {
+    let start = Stopwatch::start();
+    Crowd::gather(job.size.tasks, || ()).release();
+    Report::per_op(start, job.size.tasks)
+}
+
+/// Each goroutine waits for a datagram that never comes, 100 ms at a time, by way of `call`.
+pub fn blocked_burst(job: Job, call: fn(&dyn Fn())) -> Report {
+    const TICK: Duration = Duration::from_millis(1);
+    let burst = go!(crate::sum_of(job.size.tasks, move |_| {
+        let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+        socket.set_read_timeout(Some(100 * TICK)).unwrap();
+        (0..10).for_each(|_| call(&|| assert!(socket.recv(&mut [0]).is_err())));
+        1
+    }));
+    let mut worst = Duration::ZERO;
+    while !burst.is_finished() {
+        let start = Instant::now();
+        sleep(TICK);
+        worst = worst.max(start.elapsed() - TICK);
+    }
+    assert_eq!(burst.join().unwrap(), job.size.tasks);
+    Report::of(Metric::WorstDelayMillis, worst.as_secs_f64() * 1e3)
+}
+
 pub fn idle(job: Job) -> Report {
-    let crowd = Crowd::gather(job.size.tasks);
+    let crowd = Crowd::gather(job.size.tasks, || ());
     sleep(Duration::from_millis(100));
-    let meter = CpuMeter::start();
+    let start = Stopwatch::start();
     sleep(Duration::from_secs(1));
-    let report = meter.stop();
+    let report = Report::cpu_share(start);
     crowd.release();
     report
 }
@@ -106,7 +140,7 @@ pub fn busy_sleep(job: Job) -> Report {
         go!(|| {
             LOOPING.fetch_add(1, SeqCst);
             while !STOP.load(SeqCst) {
-                std::hint::black_box(());
+                black_box(());
             }
         });
     }

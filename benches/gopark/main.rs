@@ -1,5 +1,6 @@
 //! The gopark side.
 
+mod everyday;
 mod footprint;
 mod network;
 mod programs;
@@ -7,7 +8,7 @@ mod scheduler;
 mod sync;
 
 use gopark::{Handle, Runtime};
-use gopark_benches::{Job, Metric, Report, Row};
+use gopark_benches::{Job, LIGHT_LOAD_PAUSE, Metric, Report, Row};
 
 fn main() -> anyhow::Result<()> {
     let job = Job::from_args();
@@ -64,7 +65,16 @@ fn run(job: Job) -> Report {
         Row::MapNewKeys => sync::map_new_keys(job),
         Row::Pool => sync::pool(job),
         Row::Context => sync::context(job),
-        Row::Echo => network::echo(job),
+        Row::Stages => everyday::stages(job),
+        Row::Barrier => everyday::barrier(job),
+        Row::WorkerPool => everyday::worker_pool(job),
+        Row::TimerReset => everyday::timer_reset(job),
+        Row::ReadLock => everyday::read_lock(job),
+        Row::MapWrites => everyday::map_writes(job),
+        Row::Blocked => everyday::blocked(job),
+        Row::Locked => everyday::locked(job),
+        Row::Echo | Row::OneConnection => network::echo(job, None),
+        Row::LightLoad => network::echo(job, Some(LIGHT_LOAD_PAUSE)),
         Row::Http => network::http(),
         Row::Pipeline => programs::pipeline(job),
         Row::Chat => programs::chat(job),
@@ -73,6 +83,10 @@ fn run(job: Job) -> Report {
         Row::Unstarted => footprint::unstarted(job),
         Row::ShortSleep => footprint::short_sleep(job),
         Row::BusySleep => footprint::busy_sleep(job),
+        Row::ColdBurst => footprint::cold_burst(job),
+        Row::DeepStack => footprint::deep_stack(job),
+        Row::BlockedBurst => footprint::blocked_burst(job, |call| call()),
+        Row::BlockingBurst => footprint::blocked_burst(job, |call| gopark::blocking(call)),
         Row::Idle => footprint::idle(job),
     }
 }

@@ -5,14 +5,14 @@ use gopark::{
     go,
     net::{TcpListener, TcpStream},
 };
-use gopark_benches::{Job, Report, http};
+use gopark_benches::{Job, Report, Stopwatch, http};
 use std::{
     io::{self, Read, Write},
     net::Shutdown,
-    time::Instant,
+    time::Duration,
 };
 
-pub fn echo(job: Job) -> Report {
+pub fn echo(job: Job, pause: Option<Duration>) -> Report {
     let (connections, each) = job.split();
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let mut clients = Vec::new();
@@ -26,7 +26,7 @@ pub fn echo(job: Job) -> Report {
             }
         });
     }
-    let start = Instant::now();
+    let start = Stopwatch::start();
     let echoed = sum_of(connections, |index| {
         let mut client = &clients[index as usize];
         let (mut reply, mut echoed) = ([0; 64], 0);
@@ -35,6 +35,7 @@ pub fn echo(job: Job) -> Report {
             client.write_all(&message).unwrap();
             client.read_exact(&mut reply).unwrap();
             echoed += u64::from(reply == message);
+            pause.into_iter().for_each(gopark::time::sleep);
         }
         client.shutdown(Shutdown::Both).unwrap();
         echoed

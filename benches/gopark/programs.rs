@@ -8,7 +8,7 @@ use gopark::{
     sync::{RwMutex, WaitGroup},
     time::{self, Ticker},
 };
-use gopark_benches::{Job, Report, sum_below};
+use gopark_benches::{Job, Report, Stopwatch, sum_below};
 use std::{
     collections::HashMap,
     sync::Arc,
@@ -69,7 +69,7 @@ where
 pub fn pipeline(job: Job) -> Report {
     let (workers, count) = (job.size.tasks, job.size.ops);
     let expected: u64 = (0..count).map(generate).map(encode).map(digest).sum();
-    let start = Instant::now();
+    let start = Stopwatch::start();
     let items = Chan::new(64);
     go!([items] move || {
         (0..count).for_each(|item| items.send(item));
@@ -137,7 +137,7 @@ pub fn chat(job: Job) -> Report {
     let (rooms, deliveries) = job.split();
     let pairs = ROOM_SIZE * ROOM_SIZE;
     let each = (deliveries / pairs).max(1);
-    let start = Instant::now();
+    let start = Stopwatch::start();
     assert_eq!(
         sum_of(rooms, |_| room(each)),
         rooms * pairs * sum_below(each + 1)
@@ -205,7 +205,7 @@ pub fn cache(job: Job) -> Report {
         entries: RwMutex::new(HashMap::new()),
         requests: Chan::new(64),
     });
-    let start = Instant::now();
+    let start = Stopwatch::start();
     go!([cache, ctx] move || cache.sweep(&ctx));
     for _ in 0..4 {
         go!([cache] move || {

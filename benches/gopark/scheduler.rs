@@ -2,7 +2,7 @@
 
 use crate::sum_of;
 use gopark::{Chan, go, select, sync::WaitGroup, time::sleep, yield_now};
-use gopark_benches::{Job, Report, sum_below};
+use gopark_benches::{Job, Report, Stopwatch, sum_below};
 use std::{
     sync::{
         Arc,
@@ -14,7 +14,7 @@ use std::{
 pub fn spawn(job: Job) -> Report {
     let (tasks, waves) = job.split();
     let (counter, group) = (Arc::new(AtomicU64::new(0)), Arc::new(WaitGroup::new()));
-    let start = Instant::now();
+    let start = Stopwatch::start();
     for _ in 0..waves {
         for _ in 0..tasks {
             group.add(1);
@@ -46,7 +46,7 @@ pub fn skynet(job: Job) -> Report {
     }
 
     let (leaves, trees) = job.split();
-    let start = Instant::now();
+    let start = Stopwatch::start();
     for _ in 0..trees {
         let root = Chan::new(1);
         go!(node(root.clone(), 0, leaves));
@@ -57,7 +57,7 @@ pub fn skynet(job: Job) -> Report {
 
 pub fn yields(job: Job) -> Report {
     let (tasks, each) = job.split();
-    let start = Instant::now();
+    let start = Stopwatch::start();
     let total = sum_of(tasks, |_| {
         let mut resumed = 0;
         for _ in 0..each {
@@ -73,7 +73,7 @@ pub fn yields(job: Job) -> Report {
 pub fn pingpong(job: Job) -> Report {
     let trips = job.size.ops;
     let (ping, pong) = (Chan::<u64>::new(0), Chan::new(0));
-    let start = Instant::now();
+    let start = Stopwatch::start();
     go!([ping, pong] move || {
         for ball in ping {
             pong.send(ball + 1);
@@ -92,7 +92,7 @@ pub fn pingpong(job: Job) -> Report {
 pub fn mpmc(job: Job) -> Report {
     let (tasks, each) = job.split();
     let values = Chan::new(128);
-    let start = Instant::now();
+    let start = Stopwatch::start();
     go!([values] move || {
         sum_of(tasks, |_| {
             (0..each).for_each(|value| values.send(value));
@@ -107,7 +107,7 @@ pub fn mpmc(job: Job) -> Report {
 
 pub fn select(job: Job) -> Report {
     let (tasks, each) = job.split();
-    let start = Instant::now();
+    let start = Stopwatch::start();
     let [a, b, c, d] = [(); 4].map(|()| {
         let values = Chan::new(16);
         go!([values] move || (0..each).for_each(|value| values.send(value)));
@@ -128,7 +128,7 @@ pub fn select(job: Job) -> Report {
 
 pub fn timers(job: Job) -> Report {
     let (tasks, each) = job.split();
-    let start = Instant::now();
+    let start = Stopwatch::start();
     let on_time = sum_of(tasks, |_| {
         let began = Instant::now();
         for _ in 0..each {

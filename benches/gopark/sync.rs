@@ -6,13 +6,13 @@ use gopark::{
     sync::{Cond, Map, Mutex, Pool, RwMutex},
     yield_now,
 };
-use gopark_benches::{Job, Report, sum_below};
-use std::time::{Duration, Instant};
+use gopark_benches::{Job, Report, Stopwatch, sum_below};
+use std::time::Duration;
 
 pub fn mutex(job: Job) -> Report {
     let (tasks, each) = job.split();
     let counter = Mutex::new(0);
-    let start = Instant::now();
+    let start = Stopwatch::start();
     sum_of(tasks, |_| {
         for _ in 0..each {
             *counter.lock() += 1;
@@ -26,7 +26,7 @@ pub fn mutex(job: Job) -> Report {
 pub fn mutex_park(job: Job) -> Report {
     let (tasks, each) = job.split();
     let counter = Mutex::new(0);
-    let start = Instant::now();
+    let start = Stopwatch::start();
     sum_of(tasks, |_| {
         for _ in 0..each {
             let mut guard = counter.lock();
@@ -43,7 +43,7 @@ pub fn mutex_park(job: Job) -> Report {
 pub fn rwmutex(job: Job) -> Report {
     let (tasks, each) = job.split();
     let pair = RwMutex::new((0, 0));
-    let start = Instant::now();
+    let start = Stopwatch::start();
     let writes = sum_of(tasks, |_| {
         let mut writes = 0;
         for i in 0..each {
@@ -66,7 +66,7 @@ pub fn rwmutex(job: Job) -> Report {
 pub fn cond(job: Job) -> Report {
     let (players, each) = job.split();
     let (turn, changed) = (Mutex::new(0), Cond::new());
-    let start = Instant::now();
+    let start = Stopwatch::start();
     sum_of(players, |player| {
         for _ in 0..each {
             let mut turn = turn.lock();
@@ -89,7 +89,7 @@ pub fn map(job: Job) -> Report {
     for key in 0..KEYS {
         table.store(key, key);
     }
-    let start = Instant::now();
+    let start = Stopwatch::start();
     sum_of(tasks, |task| {
         for i in 0..each {
             let key = (i * 31 + task * 131) % KEYS;
@@ -107,7 +107,7 @@ pub fn map(job: Job) -> Report {
 pub fn map_new_keys(job: Job) -> Report {
     let (tasks, each) = job.split();
     let table = Map::new();
-    let start = Instant::now();
+    let start = Stopwatch::start();
     let total = sum_of(tasks, |task| {
         let mut sum = 0;
         for key in task * each..(task + 1) * each {
@@ -123,7 +123,7 @@ pub fn map_new_keys(job: Job) -> Report {
 pub fn pool(job: Job) -> Report {
     let (tasks, each) = job.split();
     let buffers = Pool::new(|| vec![0u8; 1024]);
-    let start = Instant::now();
+    let start = Stopwatch::start();
     let total = sum_of(tasks, |_| {
         let mut bytes = 0;
         for i in 0..each {
@@ -141,7 +141,7 @@ pub fn pool(job: Job) -> Report {
 pub fn context(job: Job) -> Report {
     let (tasks, each) = job.split();
     let (parent, _cancel_parent) = Context::background().with_cancel();
-    let start = Instant::now();
+    let start = Stopwatch::start();
     let total = sum_of(tasks, |_| {
         let mut canceled = 0;
         for _ in 0..each {

@@ -15,6 +15,7 @@ pub const HEADLINE: &[Row] = THROUGHPUT.split_last().unwrap().1;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Group {
     Throughput,
+    Everyday,
     Programs,
     Memory,
     Latency,
@@ -28,6 +29,7 @@ pub enum Group {
 impl Group {
     pub const ALL: &[Group] = &[
         Group::Throughput,
+        Group::Everyday,
         Group::Programs,
         Group::Memory,
         Group::Latency,
@@ -41,6 +43,7 @@ impl Group {
     pub fn name(self) -> &'static str {
         match self {
             Group::Throughput => "throughput",
+            Group::Everyday => "everyday",
             Group::Programs => "programs",
             Group::Memory => "memory",
             Group::Latency => "latency",
@@ -55,9 +58,22 @@ impl Group {
     pub fn rows(self) -> &'static [Row] {
         match self {
             Group::Throughput => THROUGHPUT,
+            Group::Everyday => &[
+                Stages,
+                Barrier,
+                WorkerPool,
+                ColdBurst,
+                TimerReset,
+                ReadLock,
+                MapWrites,
+                Blocked,
+                Locked,
+                OneConnection,
+                LightLoad,
+            ],
             Group::Programs => &[Pipeline, Chat, Cache],
-            Group::Memory => &[Parked, Unstarted],
-            Group::Latency => &[ShortSleep, BusySleep, Idle],
+            Group::Memory => &[Parked, Unstarted, DeepStack],
+            Group::Latency => &[ShortSleep, BusySleep, BlockedBurst, BlockingBurst, Idle],
             Group::Scale => &[
                 Spawn, Skynet, Yield, Mpmc, Mutex, MutexPark, RwMutex, Timers, Echo,
             ],
@@ -71,7 +87,11 @@ impl Group {
     /// Fewer where runs are long or many, so that the whole report takes minutes.
     pub fn usual_runs(self) -> usize {
         match self {
-            Group::Throughput | Group::Programs | Group::Tracing | Group::Recording => 5,
+            Group::Throughput
+            | Group::Everyday
+            | Group::Programs
+            | Group::Tracing
+            | Group::Recording => 5,
             Group::Memory | Group::Latency | Group::Scale | Group::Procs | Group::Http => 3,
         }
     }

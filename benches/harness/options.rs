@@ -13,8 +13,8 @@ use std::{
 const HELP: &str = "\
 usage: cargo run --release -p gopark-benches -- [OPTIONS]
 
-  --groups A,B   throughput, programs, memory, latency, scale, procs, tracing, recording, http
-                 (default: all)
+  --groups A,B   throughput, everyday, programs, memory, latency, scale, procs, tracing,
+                 recording, http (default: all)
   --rows A,B     only these rows; without --groups, each in the first group that has it
   --sides A,B    gopark, go, tokio, may (default: all)
   --runs N       runs per figure (default: 5; 3 in the slow groups)

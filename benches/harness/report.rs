@@ -45,6 +45,7 @@ impl<'a> Reporter<'a> {
         let jobs: Vec<Job> = chosen.map(|&row| self.job(row)).collect();
         let table = match group {
             Group::Throughput => self.throughput("Throughput", &jobs),
+            Group::Everyday => self.throughput("Everyday programs", &jobs),
             Group::Programs => self.throughput("Programs of mixed shape", &jobs),
             Group::Memory => self.footprint("Memory", &jobs),
             Group::Latency => self.footprint("Sleeps and idling", &jobs),
@@ -100,44 +101,47 @@ impl<'a> Reporter<'a> {
             "tokio",
             "may",
             "gopark / Go",
-            "gopark / tokio",
-            "gopark / may",
+            "Processor time, gopark / Go",
         ];
-        let mut table = Table::new(title, &self.caption("Nanoseconds per operation."), &header);
+        let caption = "Nanoseconds per operation: wall time, and processor time in brackets.";
+        let mut table = Table::new(title, &self.caption(caption), &header);
         let (mut of_go, mut beside_mean) = (Vec::new(), Vec::new());
         for &job in jobs {
-            let figures = self.figures(
-                Side::COMPARED.map(|side| Case { side, job }),
-                Metric::NanosPerOp,
-            );
-            let [gopark, go, tokio, may] = &figures;
-            let ratios = [go, tokio, may].map(|peer| ratio(gopark, peer));
-            let mut line = vec![job.row.to_string()];
-            line.extend(figures.iter().map(cell).chain(ratios.map(ratio_cell)));
-            if !HEADLINE.contains(&job.row) {
-                beside_mean.push(line);
-                continue;
-            }
-            table.push(line);
-            of_go.extend(ratios[0]);
-            for ((peer, ratio), limit) in
-                Side::COMPARED[1..]
-                    .iter()
-                    .zip(ratios)
-                    .zip([targets::ROW_OF_GO, 1.0, 1.0])
-            {
-                self.verdict.at_most(
-                    &format!("{}, gopark / {}", job.row, peer.name()),
-                    ratio,
-                    Some(limit),
+            let (row, cases) = (job.row, Side::COMPARED.map(|side| Case { side, job }));
+            let wall = self.figures(cases, Metric::NanosPerOp);
+            let cpu = self.figures(cases, Metric::CpuNanosPerOp);
+            let mut line = vec![row.to_string()];
+            line.extend(wall.iter().zip(&cpu).map(|(wall, cpu)| match cpu {
+                Ok(cpu) => format!("{} ({})", cell(wall), number(*cpu)),
+                Err(_) => cell(wall),
+            }));
+            line.extend([&wall, &cpu].map(|times| ratio_cell(ratio(&times[0], &times[1]))));
+
+            // Its pauses set its wall time.
+            let [gopark, go, tokio, may] = if row == Row::LightLoad { &cpu } else { &wall };
+            let (is_headline, limit) = (HEADLINE.contains(&row), targets::everyday(row));
+            let ahead = is_headline.then_some(1.0);
+            let peers = [
+                ("Go", go, limit.or(ahead)),
+                ("tokio", tokio, ahead),
+                ("may", may, ahead),
+            ];
+            for (name, peer, limit) in peers {
+                (self.verdict).at_most(
+                    &format!("{row}, gopark / {name}"),
+                    ratio(gopark, peer),
+                    limit,
                 );
             }
             let bars = [gopark, tokio, may].map(|side| ratio(side, go));
-            if bars.iter().any(Option::is_some) {
-                self.ratios.push(Ratios {
-                    row: job.row,
-                    of_go: bars,
-                });
+            if (is_headline || limit.is_some()) && bars.iter().any(Option::is_some) {
+                self.ratios.push(Ratios { row, of_go: bars });
+            }
+            if is_headline {
+                table.push(line);
+                of_go.extend(bars[0]);
+            } else {
+                beside_mean.push(line);
             }
         }
         if let Some(mean) = geometric_mean(&of_go) {
@@ -157,7 +161,7 @@ impl<'a> Reporter<'a> {
     }
 
     fn footprint(&mut self, title: &str, jobs: &[Job]) -> Table {
-        let header = ["Measure", "gopark", "Go", "tokio", "may", "Target"];
+        let header = ["Measure", "gopark", "Go", "tokio", "may"];
         let mut table = Table::new(title, &self.caption("Lower is better."), &header);
         for &job in jobs {
             for (label, metric, limit) in footprint_lines(job) {
@@ -167,14 +171,12 @@ impl<'a> Reporter<'a> {
                     Limit::OfGo(share) => figures[1].clone().ok().map(|go| go * share),
                 };
                 self.verdict.at_most(&label, figures[0].clone().ok(), limit);
-                let mut line = vec![label];
-                line.extend(
-                    figures
-                        .iter()
-                        .map(cell)
-                        .chain([limit.map(number).unwrap_or_default()]),
+                table.push(
+                    [label]
+                        .into_iter()
+                        .chain(figures.iter().map(cell))
+                        .collect(),
                 );
-                table.push(line);
             }
         }
         table
@@ -364,6 +366,11 @@ impl<'a> Reporter<'a> {
             ("p99 latency, µs", Metric::P99Micros),
         ] {
             let figures = self.figures(Side::COMPARED.map(|side| Case { side, job }), metric);
+            if metric == Metric::P99Micros {
+                let of_tokio = ratio(&figures[0], &figures[2]);
+                self.verdict
+                    .at_most("HTTP p99, gopark / tokio", of_tokio, Some(1.0));
+            }
             table.push(
                 [label.into()]
                     .into_iter()
@@ -401,6 +408,21 @@ fn footprint_lines(job: Job) -> Vec<(String, Metric, Limit)> {
             "Bytes per unstarted goroutine".into(),
             BytesPerTask,
             Fixed(UNSTARTED_BYTES),
+        )],
+        Row::DeepStack => vec![(
+            "Bytes per goroutine that once used 48 KiB of stack, after 3 s".into(),
+            BytesPerTask,
+            Fixed(DEEP_STACK_BYTES),
+        )],
+        Row::BlockedBurst => vec![(
+            format!("Worst delay of a timer as {tasks} goroutines block, ms"),
+            WorstDelayMillis,
+            Fixed(BURST_DELAY_MILLIS),
+        )],
+        Row::BlockingBurst => vec![(
+            "The same inside `blocking`, ms".into(),
+            WorstDelayMillis,
+            Fixed(BURST_DELAY_MILLIS),
         )],
         Row::ShortSleep => vec![(
             "A 50 µs sleep, µs".into(),

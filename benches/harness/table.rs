@@ -69,7 +69,7 @@ impl fmt::Display for Table {
 }
 
 fn is_number(cell: &str) -> bool {
-    cell.replace([',', '%'], "").parse::<f64>().is_ok()
+    cell.starts_with(|first: char| first.is_ascii_digit())
 }
 
 /// About three significant digits, and whole numbers with separators from 100 up.

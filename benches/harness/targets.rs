@@ -1,24 +1,39 @@
 //! gopark's targets, and the tally of those that a report meets and misses.
 
 use crate::table::number;
+use gopark_benches::Row;
 use std::fmt;
 
 /// The geometric mean of gopark's time over Go's.
-pub const MEAN_OF_GO: f64 = 0.6;
-/// gopark's time over Go's in any one row.
-pub const ROW_OF_GO: f64 = 1.15;
+pub const MEAN_OF_GO: f64 = 1.0 / 3.0;
 /// Time per operation with ten times the tasks, over that with the usual number.
 pub const GROWTH: f64 = 2.0;
 /// What trace hooks add while nothing records.
 pub const TRACE_OFF_PERCENT: f64 = 2.0;
 /// What recording adds for each event.
-pub const RECORDING_NANOS: f64 = 100.0;
+pub const RECORDING_NANOS: f64 = 50.0;
 pub const PARKED_BYTES: f64 = 5120.0;
 pub const UNSTARTED_BYTES: f64 = 256.0;
 pub const RETAINED_PERCENT: f64 = 15.0;
 pub const SHORT_SLEEP_MICROS: f64 = 200.0;
 pub const BUSY_SLEEP_OF_GO: f64 = 0.5;
 pub const IDLE_CPU_PERCENT: f64 = 0.1;
+pub const DEEP_STACK_BYTES: f64 = 8000.0;
+pub const BURST_DELAY_MILLIS: f64 = 100.0;
+
+/// gopark's time over Go's, for an everyday row. For `light-load` it is processor time.
+pub fn everyday(row: Row) -> Option<f64> {
+    Some(match row {
+        Row::Blocked => 0.5,
+        Row::Stages | Row::Barrier => 0.6,
+        Row::ColdBurst | Row::Locked => 0.7,
+        Row::WorkerPool | Row::MapWrites | Row::LightLoad => 0.8,
+        Row::OneConnection => 0.85,
+        Row::TimerReset => 0.9,
+        Row::ReadLock => 1.0,
+        _ => return None,
+    })
+}
 
 #[derive(Default)]
 pub struct Verdict {

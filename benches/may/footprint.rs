@@ -1,6 +1,6 @@
 //! Rows that measure the accuracy of sleeps and idle CPU.
 
-use gopark_benches::{Job, Report, process::CpuMeter};
+use gopark_benches::{Job, Report, Stopwatch};
 use may::{coroutine::sleep, go, sync::mpmc};
 use std::{
     sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst},
@@ -15,9 +15,9 @@ pub fn idle(job: Job) -> Report {
     };
     let crowd: Vec<_> = (0..job.size.tasks).map(wait).collect();
     sleep(Duration::from_millis(100));
-    let meter = CpuMeter::start();
+    let start = Stopwatch::start();
     sleep(Duration::from_secs(1));
-    let report = meter.stop();
+    let report = Report::cpu_share(start);
     for _ in &crowd {
         gate.send(()).unwrap();
     }

@@ -1,9 +1,10 @@
 //! The may side. Every row runs as a coroutine, so that only the workers do any work.
 
+mod everyday;
 mod footprint;
 mod throughput;
 
-use gopark_benches::{Job, Report, Row};
+use gopark_benches::{Job, LIGHT_LOAD_PAUSE, Report, Row};
 use may::go;
 
 fn main() {
@@ -18,7 +19,10 @@ fn main() {
         Row::RwMutex => throughput::rwmutex,
         Row::Cond => throughput::cond,
         Row::Timers => throughput::timers,
-        Row::Echo => throughput::echo,
+        Row::Barrier => everyday::barrier,
+        Row::ReadLock => everyday::read_lock,
+        Row::Echo | Row::OneConnection => |job| throughput::echo(job, None),
+        Row::LightLoad => |job| throughput::echo(job, Some(LIGHT_LOAD_PAUSE)),
         Row::ShortSleep => footprint::short_sleep,
         Row::BusySleep => footprint::busy_sleep,
         Row::Idle => footprint::idle,

@@ -1,7 +1,7 @@
 //! Rows that time the scheduler, channels, locks, timers and sockets.
 
 use crate::sum_of;
-use gopark_benches::{Job, Report};
+use gopark_benches::{Job, Report, Stopwatch};
 use may::{
     coroutine::{sleep, yield_now},
     go,
@@ -22,7 +22,7 @@ pub fn spawn(job: Job) -> Report {
     let tasks = job.size.tasks.min(1_000);
     let waves = job.size.ops / tasks;
     let counter = Arc::new(AtomicU64::new(0));
-    let start = Instant::now();
+    let start = Stopwatch::start();
     for _ in 0..waves {
         let group = WaitGroup::new();
         for _ in 0..tasks {
@@ -40,7 +40,7 @@ pub fn spawn(job: Job) -> Report {
 
 pub fn yields(job: Job) -> Report {
     let (tasks, each) = job.split();
-    let start = Instant::now();
+    let start = Stopwatch::start();
     let total = sum_of(tasks, move |_| {
         let mut resumed = 0;
         for _ in 0..each {
@@ -57,7 +57,7 @@ pub fn pingpong(job: Job) -> Report {
     let trips = job.size.ops;
     let (ping, pinged) = mpsc::channel();
     let (pong, ponged) = mpsc::channel();
-    let start = Instant::now();
+    let start = Stopwatch::start();
     go!(move || {
         for ball in pinged {
             pong.send(ball + 1).unwrap();
@@ -76,7 +76,7 @@ pub fn mutex(job: Job) -> Report {
     let (tasks, each) = job.split();
     let counter = Arc::new(Mutex::new(0));
     let shared = counter.clone();
-    let start = Instant::now();
+    let start = Stopwatch::start();
     sum_of(tasks, move |_| {
         for _ in 0..each {
             *shared.lock().unwrap() += 1;
@@ -91,7 +91,7 @@ pub fn mutex_park(job: Job) -> Report {
     let (tasks, each) = job.split();
     let counter = Arc::new(Mutex::new(0));
     let shared = counter.clone();
-    let start = Instant::now();
+    let start = Stopwatch::start();
     sum_of(tasks, move |_| {
         for _ in 0..each {
             let mut guard = shared.lock().unwrap();
@@ -109,7 +109,7 @@ pub fn rwmutex(job: Job) -> Report {
     let (tasks, each) = job.split();
     let pair = Arc::new(RwLock::new((0, 0)));
     let shared = pair.clone();
-    let start = Instant::now();
+    let start = Stopwatch::start();
     let writes = sum_of(tasks, move |_| {
         let mut writes = 0;
         for i in 0..each {
@@ -133,7 +133,7 @@ pub fn cond(job: Job) -> Report {
     let (players, each) = job.split();
     let game = Arc::new((Mutex::new(0), Condvar::new()));
     let shared = game.clone();
-    let start = Instant::now();
+    let start = Stopwatch::start();
     sum_of(players, move |player| {
         let (turn, changed) = &*shared;
         for _ in 0..each {
@@ -152,7 +152,7 @@ pub fn cond(job: Job) -> Report {
 
 pub fn timers(job: Job) -> Report {
     let (tasks, each) = job.split();
-    let start = Instant::now();
+    let start = Stopwatch::start();
     let on_time = sum_of(tasks, move |_| {
         let began = Instant::now();
         for _ in 0..each {
@@ -164,7 +164,7 @@ pub fn timers(job: Job) -> Report {
     Report::per_op(start, tasks * each)
 }
 
-pub fn echo(job: Job) -> Report {
+pub fn echo(job: Job, pause: Option<Duration>) -> Report {
     let (connections, each) = job.split();
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let mut clients = Vec::new();
@@ -181,7 +181,7 @@ pub fn echo(job: Job) -> Report {
             }
         });
     }
-    let start = Instant::now();
+    let start = Stopwatch::start();
     let talk = |mut client: TcpStream| {
         go!(move || {
             let (mut reply, mut echoed) = ([0; 64], 0);
@@ -190,6 +190,7 @@ pub fn echo(job: Job) -> Report {
                 client.write_all(&message).unwrap();
                 client.read_exact(&mut reply).unwrap();
                 echoed += u64::from(reply == message);
+                pause.into_iter().for_each(sleep);
             }
             echoed
         })

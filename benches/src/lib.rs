@@ -9,10 +9,15 @@ mod job;
 pub mod process;
 mod report;
 mod row;
+pub mod work;
 
 pub use job::{Job, NO_SUCH_ROW};
+pub use process::Stopwatch;
 pub use report::{Metric, Report, median};
 pub use row::{Row, Size};
+
+/// The time between round trips in `light-load`.
+pub const LIGHT_LOAD_PAUSE: std::time::Duration = std::time::Duration::from_millis(2);
 
 /// The sum of `0..n`, which is what most rows check their messages against.
 pub fn sum_below(n: u64) -> u64 {

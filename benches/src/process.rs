@@ -1,6 +1,5 @@
 //! What the kernel knows about this process.
 
-use crate::{Metric, Report};
 use std::time::{Duration, Instant};
 
 /// Resident memory plus page tables, in bytes.
@@ -15,26 +14,25 @@ pub fn memory() -> u64 {
     1024 * (kibibytes("VmRSS:") + kibibytes("VmPTE:"))
 }
 
-/// Measures the CPU that all threads of the process use over a stretch of time.
-#[derive(Debug)]
-pub struct CpuMeter {
+/// Measures a stretch of time, and the processor time that all threads of the process use in it.
+#[derive(Clone, Copy, Debug)]
+pub struct Stopwatch {
     wall: Instant,
     cpu: Duration,
 }
 
-impl CpuMeter {
+impl Stopwatch {
     /// Begins the stretch.
-    pub fn start() -> CpuMeter {
-        CpuMeter {
+    pub fn start() -> Stopwatch {
+        Stopwatch {
             wall: Instant::now(),
             cpu: cpu_time(),
         }
     }
 
-    /// Ends the stretch.
-    pub fn stop(self) -> Report {
-        let share = (cpu_time() - self.cpu).div_duration_f64(self.wall.elapsed());
-        Report::of(Metric::CpuPercent, 100.0 * share)
+    /// The wall time and the processor time so far.
+    pub(crate) fn read(self) -> (Duration, Duration) {
+        (self.wall.elapsed(), cpu_time() - self.cpu)
     }
 }
 

@@ -1,23 +1,24 @@
 //! What a side prints: one `name value` line for each thing that it measured.
 
+use crate::Stopwatch;
 use anyhow::Context;
-use std::{
-    fmt,
-    str::FromStr,
-    time::{Duration, Instant},
-};
+use std::{fmt, str::FromStr, time::Duration};
 
 /// Something that a run measures.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Metric {
     /// Wall-clock nanoseconds per operation.
     NanosPerOp,
+    /// Processor time per operation, of all threads, in nanoseconds.
+    CpuNanosPerOp,
     /// Resident memory plus page tables per goroutine.
     BytesPerTask,
     /// Memory after a burst, as a percentage of its peak.
     RetainedPercent,
     /// The median length of a sleep, in microseconds.
     SleepMicros,
+    /// The most that a sleep overran, in milliseconds.
+    WorstDelayMillis,
     /// CPU time as a percentage of one core.
     CpuPercent,
     /// Requests served per second.
@@ -30,9 +31,11 @@ pub enum Metric {
 
 const NAMES: &[(Metric, &str)] = &[
     (Metric::NanosPerOp, "ns/op"),
+    (Metric::CpuNanosPerOp, "cpu-ns/op"),
     (Metric::BytesPerTask, "bytes/task"),
     (Metric::RetainedPercent, "retained-%"),
     (Metric::SleepMicros, "sleep-us"),
+    (Metric::WorstDelayMillis, "worst-delay-ms"),
     (Metric::CpuPercent, "cpu-%"),
     (Metric::RequestsPerSecond, "requests/s"),
     (Metric::P99Micros, "p99-us"),
@@ -55,12 +58,17 @@ impl Report {
         self
     }
 
-    /// The time since `start`, shared among `ops` operations.
-    pub fn per_op(start: Instant, ops: u64) -> Report {
-        Report::of(
-            Metric::NanosPerOp,
-            start.elapsed().as_nanos() as f64 / ops as f64,
-        )
+    /// The times since `start`, shared among `ops` operations.
+    pub fn per_op(start: Stopwatch, ops: u64) -> Report {
+        let (wall, cpu) = start.read();
+        let share = |time: Duration| time.as_nanos() as f64 / ops as f64;
+        Report::of(Metric::NanosPerOp, share(wall)).and(Metric::CpuNanosPerOp, share(cpu))
+    }
+
+    /// The share of a core that the process has used since `start`.
+    pub fn cpu_share(start: Stopwatch) -> Report {
+        let (wall, cpu) = start.read();
+        Report::of(Metric::CpuPercent, 100.0 * cpu.div_duration_f64(wall))
     }
 
     /// The median of `lengths`, after checking that no sleep was shorter than `asked`.

@@ -58,13 +58,27 @@ rows! {
     Timers      "timers"       10_000     1_000_000,
     Echo        "echo"         100        60_000,
     MapNewKeys  "map-new-keys" 8          1_000_000,
+    Stages      "stages"       2          20_000,
+    Barrier     "barrier"      2          15_000,
+    WorkerPool  "worker-pool"  4          300_000,
+    ColdBurst   "cold-burst"   100_000    100_000,
+    TimerReset  "timer-reset"  1_000      2_000_000,
+    ReadLock    "read-lock"    8          6_000_000,
+    MapWrites   "map-writes"   8          4_000_000,
+    Blocked     "blocked"      200        5_000,
+    Locked      "locked"       2          10_000,
+    OneConnection "one-connection" 1      20_000,
+    LightLoad   "light-load"   1          300,
     Pipeline    "pipeline"     4          400_000,
     Chat        "chat"         20         4_000_000,
     Cache       "cache"        64         1_920_000,
     Parked      "parked"       1_000_000  1_000_000,
     Unstarted   "unstarted"    1_000_000  1_000_000,
+    DeepStack   "deep-stack"   20_000     20_000,
     ShortSleep  "short-sleep"  1          400,
     BusySleep   "busy-sleep"   4          40,
+    BlockedBurst "blocked-burst" 2_000    2_000,
+    BlockingBurst "blocking-burst" 2_000  2_000,
     Idle        "idle"         100        100,
     Http        "http"         64         64,
 }
@@ -74,7 +88,7 @@ impl Row {
     pub fn scales(self) -> bool {
         !matches!(
             self,
-            Row::PingPong | Row::Select | Row::Cond | Row::ShortSleep
+            Row::PingPong | Row::Select | Row::Cond | Row::Stages | Row::Locked | Row::ShortSleep
         )
     }
 }

@@ -1,10 +1,7 @@
-//! Rows that measure memory, the accuracy of sleeps and idle CPU.
+//! Rows that measure memory, bursts, the accuracy of sleeps and idle CPU.
 
 use crate::sum_of;
-use gopark_benches::{
-    Job, Report,
-    process::{CpuMeter, memory},
-};
+use gopark_benches::{Job, Report, Stopwatch, process::memory};
 use std::{
     sync::{
         Arc,
@@ -61,12 +58,18 @@ pub async fn parked(job: Job) -> Report {
     Report::burst(job.size.tasks, before, peak, memory())
 }
 
+pub async fn cold_burst(job: Job) -> Report {
+    let start = Stopwatch::start();
+    Crowd::gather(job.size.tasks).await.release().await;
+    Report::per_op(start, job.size.tasks)
+}
+
 pub async fn idle(job: Job) -> Report {
     let crowd = Crowd::gather(job.size.tasks).await;
     sleep(Duration::from_millis(100)).await;
-    let meter = CpuMeter::start();
+    let start = Stopwatch::start();
     sleep(Duration::from_secs(1)).await;
-    let report = meter.stop();
+    let report = Report::cpu_share(start);
     crowd.release().await;
     report
 }

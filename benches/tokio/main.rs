@@ -1,10 +1,11 @@
 //! The tokio side. Every row runs as a task, so that only the workers do any work.
 
+mod everyday;
 mod footprint;
 mod network;
 mod throughput;
 
-use gopark_benches::{Job, Report, Row};
+use gopark_benches::{Job, LIGHT_LOAD_PAUSE, Report, Row};
 
 fn main() -> anyhow::Result<()> {
     let job = Job::from_args();
@@ -28,7 +29,15 @@ async fn run(job: Job) -> Report {
         Row::MutexPark => throughput::mutex_park(job).await,
         Row::RwMutex => throughput::rwmutex(job).await,
         Row::Timers => throughput::timers(job).await,
-        Row::Echo => network::echo(job).await,
+        Row::Stages => everyday::stages(job).await,
+        Row::Barrier => everyday::barrier(job).await,
+        Row::WorkerPool => everyday::worker_pool(job).await,
+        Row::TimerReset => everyday::timer_reset(job).await,
+        Row::ReadLock => everyday::read_lock(job).await,
+        Row::Blocked => everyday::blocked(job).await,
+        Row::ColdBurst => footprint::cold_burst(job).await,
+        Row::Echo | Row::OneConnection => network::echo(job, None).await,
+        Row::LightLoad => network::echo(job, Some(LIGHT_LOAD_PAUSE)).await,
         Row::Http => network::http().await,
         Row::Parked => footprint::parked(job).await,
         Row::ShortSleep => footprint::short_sleep(job).await,

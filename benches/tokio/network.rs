@@ -1,14 +1,14 @@
 //! Rows that use loopback sockets.
 
 use crate::sum_of;
-use gopark_benches::{Job, Report, http};
-use std::{io, time::Instant};
+use gopark_benches::{Job, Report, Stopwatch, http};
+use std::{io, time::Duration};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::{TcpListener, TcpStream},
 };
 
-pub async fn echo(job: Job) -> Report {
+pub async fn echo(job: Job, pause: Option<Duration>) -> Report {
     let (connections, each) = job.split();
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let mut clients = Vec::new();
@@ -27,7 +27,7 @@ pub async fn echo(job: Job) -> Report {
             }
         });
     }
-    let start = Instant::now();
+    let start = Stopwatch::start();
     let echoed = sum_of(connections, |_| {
         let mut client = clients.pop().unwrap();
         async move {
@@ -37,6 +37,9 @@ pub async fn echo(job: Job) -> Report {
                 client.write_all(&message).await.unwrap();
                 client.read_exact(&mut reply).await.unwrap();
                 echoed += u64::from(reply == message);
+                if let Some(pause) = pause {
+                    tokio::time::sleep(pause).await;
+                }
             }
             echoed
         }

@@ -1,7 +1,7 @@
 //! Rows that time the scheduler, channels, locks and timers.
 
 use crate::sum_of;
-use gopark_benches::{Job, Report, sum_below};
+use gopark_benches::{Job, Report, Stopwatch, sum_below};
 use std::{
     sync::{
         Arc,
@@ -18,7 +18,7 @@ use tokio_util::task::TaskTracker;
 pub async fn spawn(job: Job) -> Report {
     let (tasks, waves) = job.split();
     let counter = Arc::new(AtomicU64::new(0));
-    let start = Instant::now();
+    let start = Stopwatch::start();
     for _ in 0..waves {
         let tracker = TaskTracker::new();
         for _ in 0..tasks {
@@ -53,7 +53,7 @@ pub async fn skynet(job: Job) -> Report {
     }
 
     let (leaves, trees) = job.split();
-    let start = Instant::now();
+    let start = Stopwatch::start();
     for _ in 0..trees {
         let (sender, mut root) = mpsc::channel(1);
         spawn_node(sender, 0, leaves);
@@ -64,7 +64,7 @@ pub async fn skynet(job: Job) -> Report {
 
 pub async fn yields(job: Job) -> Report {
     let (tasks, each) = job.split();
-    let start = Instant::now();
+    let start = Stopwatch::start();
     let total = sum_of(tasks, |_| async move {
         let mut resumed = 0;
         for _ in 0..each {
@@ -81,7 +81,7 @@ pub async fn pingpong(job: Job) -> Report {
     let trips = job.size.ops;
     let (ping, mut pinged) = mpsc::channel(1);
     let (pong, mut ponged) = mpsc::channel(1);
-    let start = Instant::now();
+    let start = Stopwatch::start();
     tokio::spawn(async move {
         while let Some(ball) = pinged.recv().await {
             pong.send(ball + 1).await.unwrap();
@@ -99,7 +99,7 @@ pub async fn pingpong(job: Job) -> Report {
 pub async fn mpmc(job: Job) -> Report {
     let (tasks, each) = job.split();
     let (sender, receiver) = async_channel::bounded(128);
-    let start = Instant::now();
+    let start = Stopwatch::start();
     for _ in 0..tasks {
         let sender = sender.clone();
         tokio::spawn(async move {
@@ -125,7 +125,7 @@ pub async fn mpmc(job: Job) -> Report {
 
 pub async fn select(job: Job) -> Report {
     let (tasks, each) = job.split();
-    let start = Instant::now();
+    let start = Stopwatch::start();
     let [mut a, mut b, mut c, mut d] = [(); 4].map(|()| {
         let (sender, receiver) = mpsc::channel(16);
         tokio::spawn(async move {
@@ -151,7 +151,7 @@ pub async fn select(job: Job) -> Report {
 pub async fn mutex(job: Job) -> Report {
     let (tasks, each) = job.split();
     let counter = Arc::new(Mutex::new(0));
-    let start = Instant::now();
+    let start = Stopwatch::start();
     sum_of(tasks, |_| {
         let counter = counter.clone();
         async move {
@@ -169,7 +169,7 @@ pub async fn mutex(job: Job) -> Report {
 pub async fn mutex_park(job: Job) -> Report {
     let (tasks, each) = job.split();
     let counter = Arc::new(Mutex::new(0));
-    let start = Instant::now();
+    let start = Stopwatch::start();
     sum_of(tasks, |_| {
         let counter = counter.clone();
         async move {
@@ -190,7 +190,7 @@ pub async fn mutex_park(job: Job) -> Report {
 pub async fn rwmutex(job: Job) -> Report {
     let (tasks, each) = job.split();
     let pair = Arc::new(RwLock::new((0, 0)));
-    let start = Instant::now();
+    let start = Stopwatch::start();
     let writes = sum_of(tasks, |_| {
         let pair = pair.clone();
         async move {
@@ -216,7 +216,7 @@ pub async fn rwmutex(job: Job) -> Report {
 
 pub async fn timers(job: Job) -> Report {
     let (tasks, each) = job.split();
-    let start = Instant::now();
+    let start = Stopwatch::start();
     let on_time = sum_of(tasks, |_| async move {
         let began = Instant::now();
         for _ in 0..each {
