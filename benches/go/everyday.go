@@ -13,10 +13,10 @@ import (
 type work int
 
 const (
-	nanos20  work = 10
-	micros1  work = 500
-	micros9  work = 4500
-	micros12 work = 6000
+	nanos20  work = 8
+	micros1  work = 375
+	micros9  work = 3400
+	micros12 work = 4500
 )
 
 //go:noinline

@@ -2,18 +2,18 @@
 
 use std::hint::black_box;
 
-/// A length of work, in steps. The names give about what each takes at 3 GHz.
+/// A length of work, in steps. The names give about what each takes on the machine of docs/performance.md.
 #[derive(Clone, Copy, Debug)]
 pub struct Work(u32);
 
 /// For `read-lock`.
-pub const NANOS_20: Work = Work(10);
+pub const NANOS_20: Work = Work(8);
 /// For `worker-pool`.
-pub const MICROS_1: Work = Work(500);
+pub const MICROS_1: Work = Work(375);
 /// For `stages`.
-pub const MICROS_9: Work = Work(4_500);
+pub const MICROS_9: Work = Work(3_400);
 /// For `barrier`.
-pub const MICROS_12: Work = Work(6_000);
+pub const MICROS_12: Work = Work(4_500);
 
 impl Work {
     /// Takes that many steps of a xorshift generator.
