@@ -16,6 +16,10 @@
 //! One sleeping thread is the *driver*: it sleeps only until the earliest timer of any P, and in
 //! the poller. Timers meet it in the same way. The driver publishes "for ever", fences and reads
 //! the timers; whoever sets a timer publishes it, fences and reads when the driver will wake.
+//!
+//! Waking a thread just to drive costs more than a light request does. So a thread that expects to
+//! be back in a moment calls for a driver only if a timer is near, and so does whoever sets a timer.
+//! The monitor makes up for both within two rounds.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -66,6 +70,13 @@ pub(super) enum Holding {
     /// Its place among the detached threads, and the `Proc` that it was evicted with, emptied.
     Detached(Option<Box<Proc>>),
     Nothing,
+}
+
+/// What an idle P must not be left without a driver for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Watch {
+    Everything,
+    NearTimers,
 }
 
 /// A consistent look at the counts.
@@ -151,6 +162,16 @@ impl Idle {
     /// caller must start one.
     pub(super) fn wake_one(&self) -> Option<Box<Proc>> {
         self.spinning.compare_exchange(0, 1, SeqCst, Relaxed).ok()?;
+        self.wake_spinner()
+    }
+
+    /// As `wake_one`, whoever is spinning: that thread may be taking a nap.
+    pub(super) fn wake_another(&self) -> Option<Box<Proc>> {
+        self.spinning.fetch_add(1, SeqCst);
+        self.wake_spinner()
+    }
+
+    fn wake_spinner(&self) -> Option<Box<Proc>> {
         let mut state = self.state.lock();
         let Some(proc) = self.pop_proc(&mut state) else {
             // Under the lock, so that a P which goes idle later finds nobody spinning.

@@ -18,7 +18,7 @@ use super::preempt::Flag;
 use super::proc::{Counter, Proc};
 use super::profiler;
 use super::timers::heap::{Entry, Key, Notice, TimerHeap};
-use super::{Scheduler, timers, yield_with};
+use super::{Scheduler, Wakeup, timers, yield_with};
 use crate::ground::clock::Nanos;
 use crate::ground::shim;
 use crate::ground::shim::Ordering::SeqCst;
@@ -36,6 +36,8 @@ pub(crate) struct Machine {
     pub(super) spinning: Cell<bool>,
     /// It gave its P away in `blocking`.
     detached: Cell<bool>,
+    /// It has just sent its P to a locked goroutine's thread.
+    pub(super) has_sent_proc: Cell<bool>,
     /// The scheduler queued goroutines, and has yet to ask for help with them.
     pub(super) must_notify: Cell<bool>,
     pub(crate) uninterrupted: Cell<bool>,
@@ -113,6 +115,7 @@ impl Machine {
             proc_key: Cell::new(None),
             spinning: Cell::new(false),
             detached: Cell::new(false),
+            has_sent_proc: Cell::new(false),
             must_notify: Cell::new(false),
             uninterrupted: Cell::new(false),
             thread_locks: Cell::new(0),
@@ -268,9 +271,23 @@ impl Machine {
         key
     }
 
+    /// As `add_timer`, for a goroutine that has just parked. If that leaves the P with nothing to do,
+    /// the thread begins to spin first, so that it need not wake another to watch the timer.
+    pub(crate) fn add_sleeper(&self, when: Nanos, wakeup: Wakeup) {
+        if !self.is_simulated
+            && self.try_proc().is_some_and(|proc| !proc.has_work())
+            && !self.scheduler.idle.has_driver()
+            && self.scheduler.idle.try_start_spinning()
+        {
+            self.spinning.set(true);
+        }
+        self.add_timer(when, Entry::Sleeper(wakeup));
+    }
+
     /// Gives up the P, or the place among the detached threads, and enlists for mail if `sleep`.
     pub(super) fn leave(&self, sleep: bool) {
         let scheduler = &*self.scheduler;
+        let had_work = self.try_proc().is_some_and(|proc| proc.has_work());
         let mut holding = match self.uninstall() {
             Some(proc) => Holding::Proc(proc),
             None if self.detached.replace(false) => Holding::Detached(None),
@@ -287,7 +304,7 @@ impl Machine {
         if self.spinning.replace(false) {
             scheduler.idle.stop_spinning();
         }
-        scheduler.recheck();
+        scheduler.hand_off(had_work);
         if scheduler.is_closing() {
             scheduler.monitor.wake();
         }
@@ -300,6 +317,7 @@ impl Machine {
         let Some(proc) = self.uninstall() else {
             return false;
         };
+        let had_work = proc.has_work();
         match scheduler.idle.detach(proc, thread_limit) {
             Ok(()) => {
                 self.detached.set(true);
@@ -312,7 +330,7 @@ impl Machine {
                         cause: Stall::Blocked,
                     },
                 );
-                scheduler.recheck();
+                scheduler.hand_off(had_work);
             }
             Err(proc) => {
                 let evicted = proc.view.flags.has(Flag::Evicted);
@@ -376,8 +394,9 @@ pub fn proc_index() -> Option<usize> {
 }
 
 /// Whether spinning for a lock can pay: its holder may be running on another core, and this P has
-/// nothing better to do.
+/// nothing better to do. Call it on finding the lock taken.
 pub fn can_spin() -> bool {
+    shim::count_collision();
     let worth_it = |machine: &Machine| {
         machine.scheduler.idle.working() > 1
             && machine.try_proc().is_none_or(|proc| !proc.has_work())

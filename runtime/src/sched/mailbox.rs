@@ -1,6 +1,6 @@
 //! Where a worker thread sleeps, and how it is told what to do next.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
@@ -10,7 +10,7 @@ use super::goroutine::Runnable;
 use super::netpoll::Poller;
 use super::proc::Proc;
 use crate::ground::clock::Nanos;
-use crate::ground::shim::{Condvar, Guard, Lock};
+use crate::ground::shim::{self, Condvar, Guard, Lock};
 use crate::ground::sys::{self, ThreadId};
 
 pub(super) enum Mail {
@@ -33,6 +33,9 @@ pub(super) enum Woken {
 pub(crate) struct Mailbox {
     inbox: Lock<Inbox>,
     arrived: Condvar,
+    /// A hint for `expect_mail`, as is the next.
+    has_mail: AtomicBool,
+    mail_came_soon: AtomicBool,
     pub(crate) queue: ThreadQueue,
     /// Only for dumps, as is the next.
     pub(super) identity: OnceLock<(ThreadId, String)>,
@@ -55,18 +58,13 @@ enum Sleep {
     Poller,
 }
 
-impl Inbox {
-    fn take(&mut self) -> Option<Woken> {
-        let nudged = std::mem::take(&mut self.nudged).then_some(Woken::Nudged);
-        self.mail.take().map(Woken::Mail).or(nudged)
-    }
-}
-
 impl Mailbox {
     pub(crate) fn new(runtime: Weak<Scheduler>) -> Arc<Self> {
         Arc::new_cyclic(|me| Self {
             inbox: Lock::default(),
             arrived: Condvar::new(),
+            has_mail: AtomicBool::new(false),
+            mail_came_soon: AtomicBool::new(false),
             queue: ThreadQueue::default(),
             identity: OnceLock::new(),
             unswitched_since: AtomicU64::new(0),
@@ -99,6 +97,7 @@ impl Mailbox {
         assert!(inbox.mail.is_none(), "a thread was woken twice");
         inbox.mail = Some(mail);
         inbox.locked = false;
+        self.has_mail.store(true, Relaxed);
         self.wake(inbox);
     }
 
@@ -122,6 +121,37 @@ impl Mailbox {
         }
     }
 
+    /// Calls `sleep`, which waits for mail. A locked goroutine and its partner hand one P back and
+    /// forth, so if the last mail came soon, this first waits for it without the kernel.
+    pub(super) fn expect_mail<T>(&self, sleep: impl FnOnce() -> T) -> T {
+        const SPIN: Duration = Duration::from_micros(30);
+        /// With the time that it takes to wake two threads.
+        const SOON: Duration = Duration::from_micros(80);
+        static SPINNING: AtomicUsize = AtomicUsize::new(0);
+        if shim::IS_MODEL || sys::cpu_count() == 1 {
+            return sleep();
+        }
+        let start = Nanos::real_now();
+        if self.mail_came_soon.load(Relaxed) {
+            if SPINNING.fetch_add(1, Relaxed) < sys::cpu_count() {
+                while !self.has_mail.load(Relaxed) && Nanos::real_now() < start.after(SPIN) {
+                    std::thread::yield_now();
+                }
+            }
+            SPINNING.fetch_sub(1, Relaxed);
+        }
+        let woken = sleep();
+        let was_soon = Nanos::real_now() < start.after(SOON);
+        self.mail_came_soon.store(was_soon, Relaxed);
+        woken
+    }
+
+    fn take(&self, inbox: &mut Inbox) -> Option<Woken> {
+        self.has_mail.store(false, Relaxed);
+        let nudged = std::mem::take(&mut inbox.nudged).then_some(Woken::Nudged);
+        inbox.mail.take().map(Woken::Mail).or(nudged)
+    }
+
     /// Until the next mail.
     pub(super) fn mark_locked(&self) {
         self.inbox.lock().locked = true;
@@ -135,7 +165,7 @@ impl Mailbox {
         let mut inbox = self.inbox.lock();
         loop {
             inbox.sleep = None;
-            if let Some(woken) = inbox.take() {
+            if let Some(woken) = self.take(&mut inbox) {
                 return woken;
             }
             let timeout = until.timeout();
@@ -157,7 +187,7 @@ impl Mailbox {
             };
         };
         let mut inbox = self.inbox.lock();
-        if let Some(woken) = inbox.take() {
+        if let Some(woken) = self.take(&mut inbox) {
             return woken;
         }
         inbox.sleep = Some(Sleep::Poller);
@@ -165,8 +195,7 @@ impl Mailbox {
         let event = watch.block(until.timeout()) || until <= Nanos::real_now();
         let mut inbox = self.inbox.lock();
         inbox.sleep = None;
-        inbox
-            .take()
+        self.take(&mut inbox)
             .unwrap_or(if event { Woken::Event } else { Woken::Nudged })
     }
 }

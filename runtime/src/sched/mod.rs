@@ -24,6 +24,7 @@ mod proc_key;
 pub(crate) mod profiler;
 mod run_queue;
 mod search;
+mod steal;
 mod template;
 mod threads;
 pub(crate) mod timers;
@@ -46,6 +47,7 @@ use crate::ground::sys::process;
 use affinity::Awaited;
 use goroutine::Runnable;
 use hook::Observer;
+use idle::Watch;
 use locked::Refused;
 use netpoll::Poller;
 use note::Note;
@@ -117,7 +119,10 @@ impl Scheduler {
             number,
             me: me.clone(),
             creator: std::thread::current().id(),
-            procs: procs.iter().map(|proc| ProcSlot::new(&proc.view)).collect(),
+            procs: procs
+                .iter()
+                .map(|proc| ProcSlot::new(&proc.view, number))
+                .collect(),
             views: Lock::new(procs.iter().map(|proc| Arc::clone(&proc.view)).collect()),
             global: GlobalQueue::default(),
             awaited: Awaited::default(),
@@ -274,13 +279,13 @@ impl Scheduler {
     #[inline]
     pub(crate) fn notify(&self) {
         if self.idle.needs_waking() {
-            self.wake_proc();
+            self.wake_proc(Idle::wake_one);
         }
     }
 
     #[cold]
-    fn wake_proc(&self) {
-        if let Some(proc) = self.idle.wake_one() {
+    fn wake_proc(&self, wake: fn(&Idle) -> Option<Box<Proc>>) {
+        if let Some(proc) = wake(&self.idle) {
             self.start_worker(proc);
         }
         self.wake_monitor();
@@ -297,19 +302,40 @@ impl Scheduler {
     /// The other half of `notify`, for a thread that has stopped spinning or let go of its P, and
     /// may have been counted on meanwhile.
     pub(crate) fn recheck(&self) {
+        self.recheck_for(Watch::Everything);
+    }
+
+    fn recheck_for(&self, watch: Watch) {
         shim::fence(SeqCst);
-        let has_events = || self.poller.is_active() || self.next_timer() != Nanos::NEVER;
+        let has_events = || match (watch, self.next_timer()) {
+            (Watch::Everything, timer) => timer != Nanos::NEVER || self.poller.is_active(),
+            (Watch::NearTimers, timer) => self.is_near(timer),
+        };
         if self.idle.needs_waking()
             && (self.has_queued_work() || (!self.idle.has_driver() && has_events()))
         {
-            self.wake_proc();
+            self.wake_proc(Idle::wake_one);
         }
+    }
+
+    /// `recheck` for a P that has been let go of. If it had work, it gets a thread at once.
+    fn hand_off(&self, had_work: bool) {
+        if had_work {
+            self.wake_proc(Idle::wake_another);
+        }
+        self.recheck();
+    }
+
+    /// Whether the monitor could be too late in finding a driver for a timer. A model has no monitor.
+    fn is_near(&self, when: Nanos) -> bool {
+        const NEAR: Duration = Duration::from_millis(5);
+        when != Nanos::NEVER && (shim::IS_MODEL || when < self.coarse_now().after(NEAR))
     }
 
     /// Sees to it that an idle P, if there is one, is up by `when`.
     pub(crate) fn keep_watch_from(&self, when: Nanos) {
         shim::fence(SeqCst);
-        if !self.idle.advance_watch(when) {
+        if !self.idle.advance_watch(when) && self.is_near(when) {
             self.notify();
         }
     }
@@ -336,8 +362,9 @@ impl Scheduler {
         self.procs[id.index()]
             .view
             .store(Arc::as_ptr(&replacement.view).cast_mut(), Release);
+        let had_work = replacement.has_work();
         self.idle.add_replacement(replacement);
-        self.recheck();
+        self.hand_off(had_work);
         true
     }
 }

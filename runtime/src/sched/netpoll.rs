@@ -257,6 +257,15 @@ impl Poller {
         self.shard_of(proc).collect(deliveries);
     }
 
+    /// Collects the events of every shard but `proc`'s.
+    pub(crate) fn collect_others(&self, proc: ProcId, deliveries: &mut Vec<Delivery>) {
+        match &*self.shards {
+            // Asking which is ready would only add a system call.
+            both @ [_, _] => both[1 - proc.index() % 2].collect(deliveries),
+            _ => self.collect_any(Duration::ZERO, deliveries),
+        }
+    }
+
     /// Waits up to `timeout` for events on any shard, and collects them.
     pub(crate) fn collect_any(&self, timeout: Duration, deliveries: &mut Vec<Delivery>) {
         for (shard, polled) in self.shards.iter().zip(self.wait(None, Some(timeout))) {

@@ -35,6 +35,8 @@ pub(crate) enum Counter {
     Switches,
     /// Those of them that got a time slice of their own: all but the ones from `runnext`.
     Slices,
+    /// Times that it was out of work and looked at the descriptors of all Ps.
+    Polls,
     Spawned,
     /// Goroutines whose function has returned.
     Finished,
@@ -59,10 +61,10 @@ pub(crate) struct ProcSlot {
 }
 
 impl ProcSlot {
-    pub(super) fn new(view: &Arc<ProcView>) -> Self {
+    pub(super) fn new(view: &Arc<ProcView>, runtime: u64) -> Self {
         Self {
             view: AtomicPtr::new(Arc::as_ptr(view).cast_mut()),
-            timers: Arc::default(),
+            timers: Arc::new(TimerHeap::new(Some(runtime))),
         }
     }
 }
@@ -207,6 +209,11 @@ impl Proc {
     pub(super) fn push_back(&mut self, goroutine: Runnable, global: &GlobalQueue) {
         // SAFETY: a view has one `Proc`.
         unsafe { self.view.queue.push(goroutine, global) };
+    }
+
+    /// How many goroutines have ever joined its queue.
+    pub(super) fn pushed(&self) -> u64 {
+        self.view.queue.pushed()
     }
 
     /// Lets the `later` goroutines of the queue overtake the `earlier` ones.

@@ -54,6 +54,11 @@ impl LocalQueue {
         self.head.load(Relaxed)
     }
 
+    /// How many have ever joined it.
+    pub(super) fn pushed(&self) -> u64 {
+        self.tail.load(Relaxed)
+    }
+
     #[inline]
     pub(super) fn len(&self) -> usize {
         self.front().1.min(Self::CAPACITY)

@@ -1,25 +1,21 @@
 //! Choosing the next goroutine for a P.
 //!
 //! A busy P takes `runnext`, then its own queue, and now and then *looks* further: at its timers,
-//! its descriptors and the global queue. A P that has run dry tries those, and then the other Ps.
+//! its descriptors and the global queue. A P that has run dry tries those, and then the other Ps
+//! ([`steal`](super::steal)).
 //! Goroutines that wait for the P's thread take turns with the rest.
-//!
-//! A thief is patient. Moving a goroutine to another core costs more than a short wait, and two
-//! goroutines that talk to each other are fastest on one. So unless a queue is long, the thief
-//! watches it for a few microseconds and takes only what was left waiting all that time. When the
-//! other Ps are getting through their work, the thief naps. It still counts as spinning, so they
-//! make no system call to wake it.
 
 use std::time::Duration;
 
-use gopark_trace::{EventKind, ProcId};
+use gopark_trace::ProcId;
 
 use super::goroutine::Runnable;
-use super::hook;
-use super::machine::{self, Machine};
+use super::idle::Watch;
+use super::machine::Machine;
 use super::netpoll::Delivery;
 use super::preempt::Flag;
-use super::proc::{Counter, Proc, ProcView};
+use super::proc::{Counter, Proc};
+use super::steal::{Thief, Watched};
 use super::timers::heap::Entry;
 use crate::ground::clock::Nanos;
 use crate::ground::shim;
@@ -28,9 +24,6 @@ use crate::ground::shim;
 const LOOK_PERIOD: u32 = 61;
 /// The least time between a busy P's polls, each of which is a system call.
 const POLL_PERIOD: Duration = Duration::from_micros(50);
-const PATIENCE: Duration = Duration::from_micros(10);
-/// A queue this long is robbed at once.
-const LONG_QUEUE: usize = 16;
 /// More than this at once wait their turn, as they are then the load themselves.
 const MOST_SLEEPERS_AHEAD: usize = 32;
 /// For this long after a goroutine was sent to a thread, another is likely.
@@ -43,30 +36,11 @@ const LONGEST_NAP: Duration = Duration::from_micros(200);
 pub(super) struct Search {
     due: Vec<Entry>,
     deliveries: Vec<Delivery>,
-    samples: Vec<Sample>,
+    thief: Thief,
     /// The last goroutine came from the thread's own queue, so it is the P's turn.
     took_own: bool,
     /// The coarse time at which one last did.
     took_own_at: Nanos,
-}
-
-/// Another P at the start of a thief's watch.
-struct Sample {
-    proc: ProcId,
-    queued: usize,
-    has_next: bool,
-    slices: u64,
-    switches: u64,
-}
-
-/// What came of watching the other Ps.
-enum Watched {
-    Stolen(Runnable),
-    /// Something has come up, here or there, so search again.
-    Changed,
-    /// They have work, and are quick to get to it.
-    Lively,
-    Quiet,
 }
 
 impl Search {
@@ -103,7 +77,7 @@ impl Search {
             .or_else(|| self.take_turns(machine))
             .or_else(|| self.find(machine))?;
         let must_notify = machine.must_notify.replace(false);
-        if !stop_spinning(machine) {
+        if !self.stop_spinning(machine) {
             shim::fence(shim::Ordering::SeqCst);
             if must_notify && machine.proc().has_work() {
                 scheduler.notify();
@@ -192,7 +166,7 @@ impl Search {
                     return Some(goroutine);
                 }
                 if scheduler.poller.is_active() {
-                    scheduler.poller.collect(proc.id, &mut self.deliveries);
+                    self.poll_all(machine, &proc);
                 }
             }
             drop(proc);
@@ -203,24 +177,41 @@ impl Search {
                 return Some(goroutine);
             }
 
+            self.thief.end_stint(machine);
             if scheduler.idle.is_proc_needed()
                 || (!machine.spinning.get() && !scheduler.idle.try_start_spinning())
             {
                 return None;
             }
             machine.spinning.set(true);
-            match self.watch_others(machine) {
+            match self.thief.watch_others(machine, &mut self.due) {
                 Watched::Stolen(goroutine) => return Some(goroutine),
                 Watched::Changed => {}
                 Watched::Quiet => return None,
                 // Nobody would end the nap for the next goroutine that is sent to this thread.
-                Watched::Lively if scheduler.coarse_now().since(self.took_own_at) < LATELY => {}
-                Watched::Lively => {
-                    self.nap(machine, nap);
+                _ if scheduler.coarse_now().since(self.took_own_at) < LATELY => {}
+                watched => {
+                    let timer = scheduler.next_timer().timeout();
+                    let length = timer.map_or(nap, |timer| timer.min(nap));
+                    if matches!(watched, Watched::Lively) && scheduler.poller.is_active() {
+                        scheduler.poller.collect_any(length, &mut self.deliveries);
+                    } else {
+                        shim::thread::sleep(length);
+                    }
                     nap = LONGEST_NAP.min(2 * nap);
                 }
             }
             self.deliver(machine);
+        }
+    }
+
+    /// Collects the P's own events, or if it has none, everyone's.
+    fn poll_all(&mut self, machine: &Machine, proc: &Proc) {
+        let (scheduler, deliveries) = (&*machine.scheduler, &mut self.deliveries);
+        scheduler.poller.collect(proc.id, deliveries);
+        if deliveries.is_empty() && scheduler.procs.len() > 1 {
+            proc.count(Counter::Polls);
+            scheduler.poller.collect_others(proc.id, deliveries);
         }
     }
 
@@ -237,138 +228,39 @@ impl Search {
             return false;
         }
         // An alarm may block, and others rely on a spinning thread to notice their work.
-        stop_spinning(machine);
+        self.stop_spinning(machine);
         for (listener, readiness) in self.deliveries.drain(..) {
             listener.ready(readiness);
         }
-        let earlier = machine.proc().view.queued();
+        let pushed = machine.proc().pushed();
         self.due.drain(..).for_each(Entry::fire);
-        if earlier > 0 {
-            let_sleepers_ahead(machine, earlier);
-        }
+        let_sleepers_ahead(machine, pushed);
         true
     }
 
-    fn watch_others(&mut self, machine: &Machine) -> Watched {
-        let scheduler = &*machine.scheduler;
-        let (me, count) = (machine.proc_id(), scheduler.procs.len());
-        let start = Nanos::real_now();
-        let first = machine::random() as usize % count;
-        self.samples.clear();
-        for id in scheduler
-            .proc_ids()
-            .cycle()
-            .skip(first)
-            .take(count)
-            .filter(|&id| id != me)
-        {
-            let view = scheduler.view(id);
-            let sample = Sample::of(id, view);
-            let is_open = sample.queued >= LONG_QUEUE || view.holder().is_none();
-            if is_open && let Some(goroutine) = steal(machine, id, StealFrom::Any) {
-                return Watched::Stolen(goroutine);
-            }
-            if !scheduler.is_closing() {
-                scheduler.procs[id.index()]
-                    .timers
-                    .take_due(start, &mut self.due);
-            }
-            if !self.due.is_empty() {
-                return Watched::Changed;
-            }
-            self.samples.push(sample);
+    /// Returns whether the thread was spinning, in which case it has now passed a `SeqCst` fence.
+    fn stop_spinning(&mut self, machine: &Machine) -> bool {
+        let was_spinning = machine.spinning.replace(false);
+        if was_spinning {
+            machine.scheduler.idle.stop_spinning();
+            (machine.scheduler).recheck_for(match self.thief.expects_brief_stint() {
+                true => Watch::NearTimers,
+                false => Watch::Everything,
+            });
+            self.thief.begin_stint(machine);
         }
-        if scheduler.poller.is_active() && count > 1 {
-            scheduler
-                .poller
-                .collect_any(Duration::ZERO, &mut self.deliveries);
-            if !self.deliveries.is_empty() {
-                return Watched::Changed;
-            }
-        }
-
-        let until = start.after(PATIENCE);
-        while Nanos::real_now() < until {
-            if !scheduler.global.is_empty() || machine.mailbox.queue.has_news() {
-                return Watched::Changed;
-            }
-            (0..8).for_each(|_| shim::spin_loop());
-        }
-
-        let mut verdict = Watched::Quiet;
-        for before in &self.samples {
-            let now = Sample::of(before.proc, scheduler.view(before.proc));
-            let (slices, switches) = (
-                now.slices.wrapping_sub(before.slices),
-                now.switches.wrapping_sub(before.switches),
-            );
-            let from = if before.has_next && switches == 0 {
-                Some(StealFrom::Any)
-            } else {
-                (slices < before.queued as u64).then_some(StealFrom::Queued)
-            };
-            if let Some(goroutine) = from.and_then(|from| steal(machine, before.proc, from)) {
-                return Watched::Stolen(goroutine);
-            }
-            if switches > 1 {
-                verdict = Watched::Lively;
-            } else if (now.has_next || now.queued > 0) && matches!(verdict, Watched::Quiet) {
-                verdict = Watched::Changed;
-            }
-        }
-        verdict
-    }
-
-    fn nap(&mut self, machine: &Machine, longest: Duration) {
-        let scheduler = &*machine.scheduler;
-        let nap = scheduler
-            .next_timer()
-            .timeout()
-            .map_or(longest, |timer| timer.min(longest));
-        if scheduler.poller.is_active() {
-            scheduler.poller.collect_any(nap, &mut self.deliveries);
-        } else {
-            shim::thread::sleep(nap);
-        }
+        was_spinning
     }
 }
 
-impl Sample {
-    fn of(proc: ProcId, view: &ProcView) -> Self {
-        Self {
-            proc,
-            switches: view.count(Counter::Switches),
-            slices: view.count(Counter::Slices),
-            has_next: view.has_next(),
-            queued: view.queued(),
-        }
-    }
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum StealFrom {
-    Queued,
-    /// `runnext` too, if the queue is empty.
-    Any,
-}
-
-fn steal(machine: &Machine, victim: ProcId, from: StealFrom) -> Option<Runnable> {
-    let view = machine.scheduler.view(victim);
-    let stolen = machine.proc().steal_half(view);
-    let (goroutine, count) = match stolen {
-        None if from == StealFrom::Any => (view.take_next()?, 1),
-        stolen => stolen?,
-    };
-    machine.count(Counter::Steals);
-    hook::emit(&machine.scheduler, || EventKind::Steal { victim, count });
-    Some(goroutine)
-}
-
-/// Puts the few goroutines that timers have just woken ahead of the `earlier` ones, each of which
-/// may use a whole slice. So that those do not starve, one runs before the next timers fire.
-fn let_sleepers_ahead(machine: &Machine, earlier: usize) {
+/// Puts the few goroutines that timers have woken, since the P had `pushed` so many, ahead of the
+/// earlier ones, each of which may use a whole slice. So that those do not starve, one runs before
+/// the next timers fire.
+fn let_sleepers_ahead(machine: &Machine, pushed: u64) {
     let mut proc = machine.proc();
-    if let woken @ 1..=MOST_SLEEPERS_AHEAD = proc.view.queued().saturating_sub(earlier) {
+    if let woken @ 1..=MOST_SLEEPERS_AHEAD = (proc.pushed() - pushed) as usize
+        && let earlier @ 1.. = proc.view.queued().saturating_sub(woken)
+    {
         proc.overtake(earlier, woken, &machine.scheduler.global);
     }
 }
@@ -386,16 +278,6 @@ fn start_slice(proc: &Proc) {
     if !proc.view.has_next() {
         proc.count(Counter::Slices);
     }
-}
-
-/// Returns whether the thread was spinning, in which case it has now passed a `SeqCst` fence.
-fn stop_spinning(machine: &Machine) -> bool {
-    let was_spinning = machine.spinning.replace(false);
-    if was_spinning {
-        machine.scheduler.idle.stop_spinning();
-        machine.scheduler.recheck();
-    }
-    was_spinning
 }
 
 /// The last step before a goroutine runs, after a `SeqCst` fence. What the scheduler queued since

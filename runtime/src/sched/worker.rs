@@ -84,6 +84,7 @@ fn take_from(machine: &Machine, goroutine: Runnable, home: Home) -> Option<Runna
         proc.view.set_holder(None);
     }
     mailbox.deliver(Mail::Resume(proc, goroutine));
+    machine.has_sent_proc.set(true);
     None
 }
 
@@ -277,8 +278,9 @@ fn wait_for_locked(machine: &Machine) -> Runnable {
         machine.mailbox.queue.close(&machine.scheduler);
     }
     machine.leave(false);
+    let mailbox = &machine.mailbox;
     loop {
-        if let Woken::Mail(mail) = machine.mailbox.sleep(Nanos::NEVER) {
+        if let Woken::Mail(mail) = mailbox.expect_mail(|| mailbox.sleep(Nanos::NEVER)) {
             let Mail::Resume(proc, goroutine) = mail else {
                 unreachable!("a locked thread is on no list of sleepers");
             };
@@ -304,11 +306,22 @@ fn exit(machine: &Machine) {
 fn sleep(machine: &Machine) -> Option<Box<Proc>> {
     let (scheduler, mailbox) = (&*machine.scheduler, &machine.mailbox);
     hook::emit(scheduler, || EventKind::ThreadSleep);
+    let has_sent_proc = machine.has_sent_proc.replace(false);
     machine.leave(true);
     if mailbox.queue.fall_asleep() {
         scheduler.idle.wake(mailbox);
     }
-    let proc = loop {
+    let proc = match has_sent_proc {
+        true => mailbox.expect_mail(|| wait_for_proc(scheduler, mailbox)),
+        false => wait_for_proc(scheduler, mailbox),
+    }?;
+    mailbox.queue.wake_up();
+    hook::emit_on(scheduler, proc.id, EventKind::ThreadWake);
+    Some(proc)
+}
+
+fn wait_for_proc(scheduler: &Scheduler, mailbox: &Arc<Mailbox>) -> Option<Box<Proc>> {
+    loop {
         let woken = match scheduler
             .idle
             .plan_watch(mailbox, || scheduler.next_timer())
@@ -319,19 +332,16 @@ fn sleep(machine: &Machine) -> Option<Box<Proc>> {
             until => mailbox.sleep(until.unwrap_or(Nanos::NEVER)),
         };
         match woken {
-            Woken::Mail(Mail::Spin(proc)) => break proc,
+            Woken::Mail(Mail::Spin(proc)) => return Some(proc),
             Woken::Mail(Mail::Exit) => return None,
             Woken::Mail(Mail::Resume(..)) => unreachable!("no goroutine is locked to a sleeper"),
             Woken::Nudged => {}
             Woken::Event => {
                 if let Some(proc) = scheduler.idle.end_watch(mailbox) {
                     scheduler.wake_monitor();
-                    break proc;
+                    return Some(proc);
                 }
             }
         }
-    };
-    mailbox.queue.wake_up();
-    hook::emit_on(scheduler, proc.id, EventKind::ThreadWake);
-    Some(proc)
+    }
 }

@@ -1,5 +1,6 @@
 //! The shim of every ordinary build.
 
+use std::cell::Cell;
 use std::fmt;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::{Mutex, PoisonError, TryLockError};
@@ -64,7 +65,8 @@ impl<T> Lock<T> {
     #[cold]
     #[inline(never)]
     fn lock_contended(&self) -> Guard<'_, T> {
-        for round in 5..9 {
+        count_collision();
+        for round in 3..9 {
             for _ in 0..1 << round {
                 spin_loop();
             }
@@ -74,6 +76,21 @@ impl<T> Lock<T> {
         }
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
+}
+
+thread_local!(static COLLISIONS: Cell<u64> = const { Cell::new(0) });
+
+/// Notes that the calling thread has found a lock taken.
+#[inline(never)]
+pub(crate) fn count_collision() {
+    COLLISIONS.set(COLLISIONS.get() + 1);
+    crate::ground::sys::tls::wipe_dead_frames();
+}
+
+/// How often it has.
+#[inline(never)]
+pub(crate) fn collisions() -> u64 {
+    COLLISIONS.get()
 }
 
 /// A condition variable for a [`Lock`].

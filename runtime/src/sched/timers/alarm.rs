@@ -70,6 +70,20 @@ pub struct Scheduled {
 }
 
 impl Scheduled {
+    /// Whether this, if it has yet to ring, can stand in for an alarm that the caller would set for
+    /// `when`. Its ring then sets the alarm again, so pushing a timer back seldom touches a heap.
+    ///
+    /// Not in a bubble, whose clock would jump to the ring.
+    #[inline]
+    pub(crate) fn can_stand_for(&self, when: Nanos) -> bool {
+        let runtime = machine::with(|machine| {
+            let machine = machine.filter(|machine| !machine.is_simulated)?;
+            Some(machine.scheduler.number)
+        });
+        let is_callers = |heap: &Arc<TimerHeap>| runtime.is_some() && heap.runtime == runtime;
+        self.key.when <= when && self.heap.as_ref().is_some_and(is_callers)
+    }
+
     /// Lets the alarm ring with nothing to cancel it by.
     pub fn detach(mut self) {
         self.heap = None;

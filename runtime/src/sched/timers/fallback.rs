@@ -54,7 +54,7 @@ impl Service {
 
 pub(super) fn add(when: Nanos, entry: Entry) -> (Arc<TimerHeap>, Key) {
     static HEAP: PerProcess<Arc<TimerHeap>> = PerProcess::new(|| {
-        let heap = TimerHeap::default();
+        let heap = TimerHeap::new(None);
         heap.orphan();
         Arc::new(heap)
     });

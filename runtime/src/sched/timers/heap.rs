@@ -13,7 +13,7 @@ use crate::sched::Wakeup;
 /// Timers with equal deadlines fire in the order that they were set.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Key {
-    when: Nanos,
+    pub(super) when: Nanos,
     sequence: u64,
 }
 
@@ -59,6 +59,8 @@ pub(crate) struct TimerHeap {
     /// timeouts in a loop does not wake a thread each time. Written under the lock.
     next: AtomicU64,
     timers: Lock<Timers>,
+    /// The number of the runtime that it was made for.
+    pub(super) runtime: Option<u64>,
 }
 
 #[derive(Debug, Default)]
@@ -71,18 +73,17 @@ struct Timers {
     orphaned: bool,
 }
 
-impl Default for TimerHeap {
-    fn default() -> Self {
-        Self {
-            next: AtomicU64::new(Nanos::NEVER.to_bits()),
-            timers: Lock::default(),
-        }
-    }
-}
-
 impl TimerHeap {
     /// Bounds the time that the lock is held.
     const BATCH: usize = 64;
+
+    pub(crate) fn new(runtime: Option<u64>) -> Self {
+        Self {
+            next: AtomicU64::new(Nanos::NEVER.to_bits()),
+            timers: Lock::default(),
+            runtime,
+        }
+    }
 
     #[inline]
     pub(crate) fn next(&self) -> Nanos {

@@ -85,9 +85,11 @@ fn watch<'a>(
         if scheduler.idle.let_monitor_sleep(activations) && !scheduler.has_runnable() {
             next_round = detector.round(scheduler, now, activations);
         } else {
-            activations = scheduler.idle.counts().activations;
-            // Finds something to do only if a thread could not be started.
-            scheduler.recheck();
+            let before = std::mem::replace(&mut activations, scheduler.idle.counts().activations);
+            // In case a stint was not as brief as expected, or a thread could not be started.
+            if activations == before {
+                scheduler.recheck();
+            }
         }
         let chores = scavenger
             .round(scheduler, now)

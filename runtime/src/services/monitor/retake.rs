@@ -23,7 +23,7 @@ use crate::sched::{Scheduler, hook};
 use crate::services::inspect::{LastSwitch, LastSwitches};
 
 /// The time between rounds just after a blocked thread was relieved: more tend to follow.
-const QUICK_TICK: Duration = Duration::from_micros(50);
+const QUICK_TICK: Duration = Duration::from_micros(10);
 
 pub(super) struct Retaker<'a> {
     watches: Vec<Watch>,
@@ -31,6 +31,14 @@ pub(super) struct Retaker<'a> {
     evicted: VecDeque<Evicted<'a>>,
     quick_until: Nanos,
     absences: Absences,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Pace {
+    /// A thread is relieved once it has been stuck from one round to the next.
+    Usual,
+    /// One has just blocked, so another that is asleep is relieved at first sight.
+    Burst,
 }
 
 /// What the monitor remembers of a P.
@@ -96,14 +104,18 @@ impl<'a> Retaker<'a> {
     /// Returns when the next round is due.
     pub(super) fn round(&mut self, scheduler: &'a Scheduler, now: Nanos) -> Nanos {
         self.absences.round(scheduler, now);
+        let pace = if now < self.quick_until {
+            Pace::Burst
+        } else {
+            Pace::Usual
+        };
         for id in scheduler.proc_ids() {
             let view = scheduler.view(id);
             let watch = &mut self.watches[id.index()];
-            let Some((thread, finding)) = watch.examine(scheduler, id, view, now) else {
+            let Some((thread, finding)) = watch.examine(scheduler, id, view, now, pace) else {
                 continue;
             };
             let standstill = watch.standstill;
-            self.evicted.retain(Evicted::is_still_out);
             let stall = match finding {
                 Finding::Known(stall) => stall,
                 Finding::StoodStill(time) if time < Standstill::proof(self.computing(now)) => {
@@ -159,6 +171,11 @@ impl<'a> Retaker<'a> {
         if scheduler.evict(id, stuck.view, limit, announce) {
             scheduler.count_without_proc(Counter::Handoffs);
             self.watches[id.index()] = Watch::default();
+            // Not each time, as a burst may have thousands out.
+            if self.evicted.len() == self.evicted.capacity() {
+                self.evicted.retain(Evicted::is_still_out);
+                self.evicted.reserve(self.evicted.len());
+            }
             self.evicted.push_back(stuck);
             if cause == Stall::Blocked {
                 self.quick_until = now.after(TICK);
@@ -170,6 +187,7 @@ impl<'a> Retaker<'a> {
     /// are looked at again each time.
     fn computing(&mut self, now: Nanos) -> usize {
         const RECHECKS: usize = 4;
+        self.evicted.retain(Evicted::is_still_out);
         let computing = |all: &VecDeque<Evicted<'_>>| {
             all.iter()
                 .filter(|evicted| evicted.stall == Stall::Computing)
@@ -208,6 +226,7 @@ impl Watch {
         id: ProcId,
         view: &ProcView,
         now: Nanos,
+        pace: Pace,
     ) -> Option<(ThreadId, Finding)> {
         let (slices, switches) = (view.count(Counter::Slices), view.count(Counter::Switches));
         let holder = view.holder();
@@ -220,7 +239,15 @@ impl Watch {
                 switch_seen_at: now,
                 ..Self::default()
             };
-            return None;
+            let is_blocked = |&thread: &ThreadId| {
+                pace == Pace::Burst
+                    && !has_help(scheduler)
+                    && work_waits(scheduler, id, view, now)
+                    && sys::thread_state(thread) == Some(ThreadState::Sleeping)
+            };
+            return holder
+                .filter(is_blocked)
+                .zip(Some(Finding::Known(Stall::Blocked)));
         }
         let thread = holder?;
         if switches != self.switches {
@@ -250,9 +277,7 @@ impl Watch {
         if self.asked_to_yield {
             scheduler.idle.end_slice(view);
         }
-        // A P that is idle or searching will take the work without a new thread.
-        let has_help = scheduler.idle.working() < scheduler.procs.len() && !closing;
-        if stalled < QUICK_TICK || has_help || !is_needed {
+        if stalled < QUICK_TICK || (has_help(scheduler) && !closing) || !is_needed {
             return None;
         }
         let finding = match self.state_of(thread, now) {
@@ -294,6 +319,11 @@ impl Watch {
             now.saturating_sub(before) >= slice.min(DEFAULT_TIME_SLICE) / 10
         })
     }
+}
+
+/// A P that is idle or searching will take the work without a new thread.
+fn has_help(scheduler: &Scheduler) -> bool {
+    scheduler.idle.working() < scheduler.procs.len()
 }
 
 fn work_waits(scheduler: &Scheduler, id: ProcId, view: &ProcView, now: Nanos) -> bool {

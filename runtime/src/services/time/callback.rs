@@ -4,7 +4,7 @@
 //! the last reference to it. The alarm has one only while it is armed, and ringing moves that one
 //! into the new goroutine.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use gopark_trace::Site;
@@ -26,6 +26,7 @@ pub(super) struct Callback {
 struct CallAlarm {
     site: Site,
     state: Lock<State>,
+    this: Weak<CallAlarm>,
 }
 
 struct State {
@@ -38,7 +39,7 @@ struct State {
 struct Call {
     when: Nanos,
     function: Function,
-    /// `None` once the handle is gone.
+    /// It may ring before `when`. `None` once the handle is gone.
     scheduled: Option<Scheduled>,
 }
 
@@ -51,9 +52,13 @@ impl Callback {
         });
         let callback = Callback {
             function,
-            alarm: Arc::new(CallAlarm { site, state }),
+            alarm: Arc::new_cyclic(|this| CallAlarm {
+                site,
+                state,
+                this: this.clone(),
+            }),
         };
-        callback.arm(&mut callback.alarm.state.lock(), delay);
+        callback.arm(&mut callback.alarm.state.lock(), nanotime().after(delay));
         callback
     }
 
@@ -65,20 +70,26 @@ impl Callback {
 
     /// Returns whether this moved a call, rather than adding one.
     pub(super) fn reset(&self, delay: Duration) -> bool {
+        let mut state = self.alarm.state.lock();
+        let when = nanotime().after(delay);
+        if let Some(call) = &mut state.call
+            && (call.scheduled.as_ref()).is_some_and(|scheduled| scheduled.can_stand_for(when))
+        {
+            call.when = when;
+            return true;
+        }
         // The first runtime may be gone by now, so the caller's is the better bet. A plain thread
         // has none to offer, but must not leave the call to a bubble.
         let clock = ClockId::current();
-        let mut state = self.alarm.state.lock();
         if caller() != Caller::Thread || clock != state.clock {
             (state.spawner, state.clock) = (Spawner::current(), clock);
         }
-        let earlier = self.arm(&mut state, delay);
+        let earlier = self.arm(&mut state, when);
         drop(state);
         earlier.is_some()
     }
 
-    fn arm(&self, state: &mut State, delay: Duration) -> Option<Call> {
-        let when = nanotime().after(delay);
+    fn arm(&self, state: &mut State, when: Nanos) -> Option<Call> {
         state.call.replace(Call {
             when,
             function: self.function.clone(),
@@ -101,10 +112,18 @@ impl Drop for Callback {
 impl Alarm for CallAlarm {
     fn ring(&self) {
         let mut state = self.state.lock();
-        // The ring may be one that a `reset` came too late to withdraw.
-        let now = state.clock.now();
-        let is_due = |call: &mut Call| now.is_some_and(|now| call.when <= now);
-        let Some(Call { function, .. }) = state.call.take_if(is_due) else {
+        let Some(now) = state.clock.now() else {
+            return;
+        };
+        let Some(Call { function, .. }) = state.call.take_if(|call| call.when <= now) else {
+            let clock = state.clock;
+            if let Some((call, this)) = state.call.as_mut().zip(self.this.upgrade()) {
+                let again = clock.schedule(call.when, Trigger::Owned(this));
+                match &mut call.scheduled {
+                    Some(scheduled) => *scheduled = again,
+                    None => again.detach(),
+                }
+            }
             return;
         };
         let spawner = state.spawner.clone();

@@ -37,7 +37,8 @@ enum State {
         clock: ClockId,
         when: Nanos,
         repeat: Repeat,
-        _scheduled: Scheduled,
+        /// It may ring before `when`.
+        scheduled: Scheduled,
     },
     /// A ticker whose tick of `last` has not been received.
     Dormant {
@@ -73,6 +74,19 @@ impl ChanTimer {
     /// a tick to withdraw: one that was sent but not received counts.
     pub(super) fn set(&self, repeat: Option<Repeat>) -> bool {
         let mut state = self.state.lock();
+        if let Some(new @ (Repeat::Once(delay) | Repeat::Every(delay))) = repeat
+            && let State::Armed {
+                when,
+                repeat,
+                scheduled,
+                ..
+            } = &mut *state
+            && let later = nanotime().after(delay)
+            && scheduled.can_stand_for(later)
+        {
+            (*when, *repeat) = (later, new);
+            return true;
+        }
         let unread = uninterrupted(|| self.ticks.try_recv()).is_ok();
         let armed = matches!(*state, State::Armed { .. });
         *state = repeat.map_or(State::Idle, |repeat| self.arm_first(repeat));
@@ -97,7 +111,7 @@ impl ChanTimer {
             clock,
             when,
             repeat,
-            _scheduled: clock.schedule(when, Trigger::Heard(self.this.clone())),
+            scheduled: clock.schedule(when, Trigger::Heard(self.this.clone())),
         }
     }
 
@@ -139,7 +153,19 @@ impl ChanTimer {
 
 impl Alarm for ChanTimer {
     fn ring(&self) {
-        self.send_if_due(&mut self.state.lock());
+        let mut state = self.state.lock();
+        if let State::Armed {
+            clock,
+            when,
+            repeat,
+            ..
+        } = *state
+            && clock.now().is_some_and(|now| now < when)
+        {
+            *state = self.arm(clock, when, repeat);
+        } else {
+            self.send_if_due(&mut state);
+        }
     }
 
     fn is_awaited(&self) -> bool {

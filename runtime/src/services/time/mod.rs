@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use gopark_trace::WaitReason;
 
 use crate::ground::clock::Nanos;
-use crate::sched::timers::{self, heap};
+use crate::sched::timers;
 use crate::sched::{self, Caller, machine, nanotime};
 
 pub use ticker::Ticker;
@@ -48,7 +48,7 @@ pub fn sleep(duration: Duration) {
         machine::with(|machine| {
             let machine = machine.expect("a goroutine parks on a worker");
             if !machine.scheduler.is_closing() {
-                machine.add_timer(when, heap::Entry::Sleeper(wakeup));
+                machine.add_sleeper(when, wakeup);
             }
         });
     };

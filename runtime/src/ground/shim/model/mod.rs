@@ -34,6 +34,13 @@ pub fn fence(order: Ordering) {
 /// survive. A loop that waits for another thread has to call [`thread::yield_now`].
 pub fn spin_loop() {}
 
+/// Collisions only make a thief patient, which a model's always is.
+pub(crate) fn count_collision() {}
+
+pub(crate) fn collisions() -> u64 {
+    0
+}
+
 /// Each reading moves the clock on, so that a loop which waits for it ends.
 pub(crate) fn elapsed(_epoch: &Instant) -> Duration {
     world::with(|world| {
