@@ -145,8 +145,6 @@ pub(crate) struct Proc {
     pub(super) polled_at: Nanos,
     /// Since when every locked goroutine that stopped has left another in `runnext`.
     pub(super) locked_chain_since: Option<Nanos>,
-    /// How many must have left the queue for the first that was overtaken to be among them.
-    overtaken_until: u64,
 }
 
 impl Proc {
@@ -168,7 +166,6 @@ impl Proc {
             looked_at: Nanos::ZERO,
             polled_at: Nanos::ZERO,
             locked_chain_since: None,
-            overtaken_until: 0,
         })
     }
 
@@ -218,7 +215,7 @@ impl Proc {
 
     /// Lets the `later` goroutines of the queue overtake the `earlier` ones.
     pub(super) fn overtake(&mut self, earlier: usize, later: usize, global: &GlobalQueue) {
-        self.overtaken_until = self.view.queue.taken() + (earlier + later + 1) as u64;
+        self.view.queue.set_urgent((earlier + later + 1) as u64);
         for _ in 0..earlier {
             if let Some(goroutine) = self.view.queue.pop() {
                 self.push_back(goroutine, global);
@@ -228,7 +225,7 @@ impl Proc {
 
     /// Whether none of those that were last overtaken has run since.
     pub(super) fn has_overtaken(&self) -> bool {
-        self.view.queue.taken() < self.overtaken_until && self.view.queued() > 0
+        self.view.queue.urgent() > 0 && self.view.queued() > 0
     }
 
     /// The next goroutine of this P's own.
@@ -268,6 +265,7 @@ impl Proc {
     pub(super) fn take_over(&mut self, id: ProcId, evicted: &ProcView, global: &GlobalQueue) {
         self.id = id;
         self.view.swap_next(evicted.take_next());
+        self.view.queue.set_urgent(evicted.queue.urgent());
         while let Some(goroutine) = evicted.queue.pop() {
             self.push_back(goroutine, global);
         }

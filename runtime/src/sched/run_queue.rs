@@ -18,6 +18,9 @@ use crate::ground::shim::{self, AtomicPtr, AtomicU64, Ordering::*};
 pub(super) struct LocalQueue {
     head: AtomicU64,
     tail: AtomicU64,
+    /// How many must have left for the first that was overtaken to be among them. Only the owner
+    /// writes it, and it guards nothing, so a model need not follow it.
+    overtaken_until: std::sync::atomic::AtomicU64,
     slots: [AtomicPtr<Goroutine>; Self::CAPACITY],
 }
 
@@ -26,6 +29,7 @@ impl Default for LocalQueue {
         Self {
             head: AtomicU64::new(0),
             tail: AtomicU64::new(0),
+            overtaken_until: 0.into(),
             slots: std::array::from_fn(|_| AtomicPtr::default()),
         }
     }
@@ -49,9 +53,14 @@ impl LocalQueue {
         (head, len)
     }
 
-    /// How many have ever left it.
-    pub(super) fn taken(&self) -> u64 {
-        self.head.load(Relaxed)
+    /// How many are yet to leave before one that was overtaken has.
+    pub(super) fn urgent(&self) -> u64 {
+        (self.overtaken_until.load(Relaxed)).saturating_sub(self.head.load(Relaxed))
+    }
+
+    /// For the owner.
+    pub(super) fn set_urgent(&self, count: u64) {
+        (self.overtaken_until).store(self.head.load(Relaxed) + count, Relaxed);
     }
 
     /// How many have ever joined it.
@@ -70,6 +79,10 @@ impl LocalQueue {
     pub(super) unsafe fn push(&self, goroutine: Runnable, global: &GlobalQueue) {
         let tail = self.tail.load(Relaxed);
         if tail - self.head.load(Acquire) >= Self::CAPACITY as u64 {
+            // Those that were let ahead must not be sent to the back of a longer queue.
+            if self.urgent() > 0 {
+                return global.push(goroutine);
+            }
             self.spill(global);
         }
         (self.slot(tail)).store(goroutine.into_raw().as_ptr(), Relaxed);

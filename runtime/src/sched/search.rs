@@ -25,11 +25,19 @@ const LOOK_PERIOD: u32 = 61;
 /// The least time between a busy P's polls, each of which is a system call.
 const POLL_PERIOD: Duration = Duration::from_micros(50);
 /// More than this at once wait their turn, as they are then the load themselves.
-const MOST_SLEEPERS_AHEAD: usize = 32;
+const MOST_AHEAD: usize = 32;
 /// For this long after a goroutine was sent to a thread, another is likely.
 const LATELY: Duration = Duration::from_millis(2);
 const FIRST_NAP: Duration = Duration::from_micros(25);
 const LONGEST_NAP: Duration = Duration::from_micros(200);
+
+/// Which of the goroutines that are being woken go ahead of those in the queue.
+#[derive(Clone, Copy, PartialEq)]
+enum Ahead {
+    Sleepers,
+    /// Those that waited for descriptors too.
+    All,
+}
 
 /// A thread's buffers for searching.
 #[derive(Default)]
@@ -95,6 +103,8 @@ impl Search {
             return None;
         }
         let is_globals_turn = proc.until_look == 0;
+        // It has changed threads, or got through next to nothing in a round of the monitor.
+        let is_crawling = proc.looked_at == Nanos::NEVER || proc.until_look >= LOOK_PERIOD - 2;
         (proc.until_look, proc.looked_at) = (LOOK_PERIOD - 1, scheduler.coarse_now());
         if slice_over {
             proc.view.flags.lower(Flag::SliceOver);
@@ -107,16 +117,16 @@ impl Search {
         }
         if !proc.has_overtaken() {
             self.take_due(machine, proc.id);
-        }
-        if scheduler.poller.is_active() {
-            let now = Nanos::real_now();
-            if now.since(proc.polled_at) >= POLL_PERIOD {
+            if scheduler.poller.is_active()
+                && let now = Nanos::real_now()
+                && now.since(proc.polled_at) >= POLL_PERIOD
+            {
                 proc.polled_at = now;
                 scheduler.poller.collect(proc.id, &mut self.deliveries);
             }
         }
         drop(proc);
-        self.deliver(machine);
+        self.deliver(machine, if is_crawling { Ahead::All } else { Ahead::Sleepers });
         let from_global = scheduler.global.pop()?;
         // It may be the one whose slice is over. And with goroutines that run for long, a look is due
         // every time, so it would always go ahead of the others.
@@ -148,7 +158,7 @@ impl Search {
 
     fn find(&mut self, machine: &Machine) -> Option<Runnable> {
         let scheduler = &*machine.scheduler;
-        let mut nap = FIRST_NAP;
+        let (mut nap, mut watched) = (FIRST_NAP, Watched::Changed);
         loop {
             let mut proc = machine.proc();
             if proc.view.flags.has(Flag::Evicted) {
@@ -165,12 +175,12 @@ impl Search {
                     machine.must_notify.set(true);
                     return Some(goroutine);
                 }
-                if scheduler.poller.is_active() {
+                if scheduler.poller.is_active() && !matches!(watched, Watched::Polled) {
                     self.poll_all(machine, &proc);
                 }
             }
             drop(proc);
-            if self.deliver(machine) {
+            if self.deliver(machine, Ahead::Sleepers) {
                 continue;
             }
             if let Some(goroutine) = self.take_own(machine) {
@@ -184,13 +194,14 @@ impl Search {
                 return None;
             }
             machine.spinning.set(true);
-            match self.thief.watch_others(machine, &mut self.due) {
+            watched = self.thief.watch_others(machine, &mut self.due);
+            match watched {
                 Watched::Stolen(goroutine) => return Some(goroutine),
                 Watched::Changed => {}
                 Watched::Quiet => return None,
                 // Nobody would end the nap for the next goroutine that is sent to this thread.
                 _ if scheduler.coarse_now().since(self.took_own_at) < LATELY => {}
-                watched => {
+                _ => {
                     let timer = scheduler.next_timer().timeout();
                     let length = timer.map_or(nap, |timer| timer.min(nap));
                     if matches!(watched, Watched::Lively) && scheduler.poller.is_active() {
@@ -201,7 +212,7 @@ impl Search {
                     nap = LONGEST_NAP.min(2 * nap);
                 }
             }
-            self.deliver(machine);
+            self.deliver(machine, Ahead::Sleepers);
         }
     }
 
@@ -223,18 +234,21 @@ impl Search {
     }
 
     /// Fires the timers and events that were collected. Returns whether there were any.
-    fn deliver(&mut self, machine: &Machine) -> bool {
+    fn deliver(&mut self, machine: &Machine, ahead: Ahead) -> bool {
         if self.due.is_empty() && self.deliveries.is_empty() {
             return false;
         }
         // An alarm may block, and others rely on a spinning thread to notice their work.
         self.stop_spinning(machine);
+        let before_events = machine.proc().pushed();
         for (listener, readiness) in self.deliveries.drain(..) {
             listener.ready(readiness);
         }
-        let pushed = machine.proc().pushed();
+        let before_timers = machine.proc().pushed();
         self.due.drain(..).for_each(Entry::fire);
-        let_sleepers_ahead(machine, pushed);
+        if ahead == Ahead::Sleepers || !let_ahead(machine, before_events) {
+            let_ahead(machine, before_timers);
+        }
         true
     }
 
@@ -253,16 +267,18 @@ impl Search {
     }
 }
 
-/// Puts the few goroutines that timers have woken, since the P had `pushed` so many, ahead of the
-/// earlier ones, each of which may use a whole slice. So that those do not starve, one runs before
-/// the next timers fire.
-fn let_sleepers_ahead(machine: &Machine, pushed: u64) {
+/// Puts the goroutines that were woken since the P had `pushed` so many, if they are few, ahead of the
+/// earlier ones, each of which may use a whole slice or block its thread. So that those do not
+/// starve, one runs before more are woken. Returns whether any moved.
+fn let_ahead(machine: &Machine, pushed: u64) -> bool {
     let mut proc = machine.proc();
-    if let woken @ 1..=MOST_SLEEPERS_AHEAD = (proc.pushed() - pushed) as usize
-        && let earlier @ 1.. = proc.view.queued().saturating_sub(woken)
-    {
+    let woken = (proc.pushed() - pushed) as usize;
+    let earlier = proc.view.queued().saturating_sub(woken);
+    let moves = (1..=MOST_AHEAD).contains(&woken) && earlier > 0;
+    if moves {
         proc.overtake(earlier, woken, &machine.scheduler.global);
     }
+    moves
 }
 
 /// Every so many schedules, and after each round of the monitor, as goroutines may run for long.

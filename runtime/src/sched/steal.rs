@@ -34,6 +34,8 @@ const LONGEST_EAGERNESS: Duration = Duration::from_micros(50);
 const LONG_QUEUE: usize = 16;
 /// An event can wait this long for a thread better than it can for another to be woken.
 const BRIEF: Duration = Duration::from_micros(200);
+/// Ps that poll this often need no help with it.
+const POLL_GAP: Duration = Duration::from_micros(40);
 
 #[derive(Default)]
 pub(super) struct Thief {
@@ -41,6 +43,8 @@ pub(super) struct Thief {
     stint: Option<Stint>,
     eager_until: Nanos,
     was_brief: bool,
+    /// The end of the last watch, and how often the other Ps had polled by then.
+    polls: (Nanos, u64),
 }
 
 /// The start of a thread's work between two spells of spinning.
@@ -57,7 +61,6 @@ struct Sample {
     has_next: bool,
     slices: u64,
     switches: u64,
-    polls: u64,
 }
 
 /// What came of watching the other Ps. Each of the last four outweighs those after it.
@@ -65,10 +68,10 @@ pub(super) enum Watched {
     Stolen(Runnable),
     /// Something has come up, here or there, so search again.
     Changed,
+    /// They have little to do, and see to all descriptors in between.
+    Polled,
     /// They have work, and are quick to get to it.
     Lively,
-    /// One has little to do, and sees to all descriptors in between.
-    Polled,
     Quiet,
 }
 
@@ -135,6 +138,9 @@ impl Thief {
             return Watched::Quiet;
         }
 
+        if start.since(self.polls.0) > 2 * BRIEF {
+            self.polls = (start, self.count_polls(machine));
+        }
         let is_eager = start < self.eager_until;
         let until = start.after(if is_eager { EAGER_PATIENCE } else { PATIENCE });
         while Nanos::real_now() < until {
@@ -153,7 +159,7 @@ impl Thief {
     /// Looks at the other Ps again, at the end of a watch.
     fn compare(&mut self, machine: &Machine, end: Nanos, is_eager: bool) -> Watched {
         const LONG_RUNS: u64 = (PATIENCE.as_nanos() / LONG_RUN.as_nanos()) as u64 - 1;
-        let (mut lively, mut changed, mut polled) = (false, false, false);
+        let (mut lively, mut changed, mut has_queue) = (false, false, false);
         for before in &self.samples {
             let now = Sample::of(before.proc, machine.scheduler.view(before.proc));
             let slices = now.slices.wrapping_sub(before.slices);
@@ -166,23 +172,27 @@ impl Thief {
             if let Some(goroutine) = from.and_then(|from| steal(machine, before.proc, from)) {
                 return Watched::Stolen(goroutine);
             }
-            if switches <= LONG_RUNS && (now.has_next || now.queued > 0) {
-                changed = true;
-            } else if now.polls != before.polls && now.queued == 0 {
-                polled = true;
-            } else {
-                lively |= switches > 1;
-            }
+            changed |= switches <= LONG_RUNS && (now.has_next || now.queued > 0);
+            lively |= switches > 1;
+            has_queue |= now.queued > 0;
         }
+        let polls = self.count_polls(machine);
+        let (then, before) = std::mem::replace(&mut self.polls, (end, polls));
+        let polled = !has_queue && POLL_GAP * polls.wrapping_sub(before) as u32 > end.since(then);
         if changed && !is_eager && !shim::IS_MODEL {
             self.eager_until = end.after(PATIENCE);
         }
         match (changed, lively, polled) {
             (true, ..) => Watched::Changed,
-            (_, true, _) => Watched::Lively,
             (.., true) => Watched::Polled,
+            (_, true, _) => Watched::Lively,
             _ => Watched::Quiet,
         }
+    }
+
+    fn count_polls(&self, machine: &Machine) -> u64 {
+        let polls = |sample: &Sample| machine.scheduler.view(sample.proc).count(Counter::Polls);
+        self.samples.iter().map(polls).sum()
     }
 }
 
@@ -192,7 +202,6 @@ impl Sample {
             proc,
             switches: view.count(Counter::Switches),
             slices: view.count(Counter::Slices),
-            polls: view.count(Counter::Polls),
             has_next: view.has_next(),
             queued: view.queued(),
         }
