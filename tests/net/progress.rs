@@ -231,3 +231,29 @@ fn going_idle_touches_no_memory_of_parked_goroutines() {
         });
     });
 }
+
+/// After brief requests a thread expects the next to be brief too, and calls no other to watch.
+#[test]
+fn a_socket_and_a_distant_timer_are_watched_when_a_request_turns_out_endless() {
+    let builder = gopark::Runtime::builder().procs(2).time_slice(None);
+    gopark_testkit::run_with(builder, || {
+        let (other, (client, server)) = (parked_echo(), tcp_pair());
+        let (client, done) = (client.into_std().unwrap(), Arc::new(AtomicBool::new(false)));
+        let (rang, ring) = mpsc::channel();
+        let stop = done.clone();
+        thread::spawn(move || {
+            for byte in [0, 0, 0, 0, 1] {
+                thread::sleep(Duration::from_millis(2));
+                write_byte(&client, byte);
+            }
+            ring.recv().unwrap();
+            converse(&other);
+            stop.store(true, Relaxed);
+        });
+        while read_byte(&server).unwrap() == 0 {}
+        let _timer = time::after_func(BRIEF, move || rang.send(()).unwrap());
+        while !done.load(Relaxed) {
+            std::hint::spin_loop();
+        }
+    });
+}

@@ -1,6 +1,7 @@
 //! The runtime as its users see it: goroutines, channels, the monitor, panics, stacks, shutdown.
 
 mod bounds;
+mod bursts;
 mod channels;
 mod deadlock;
 mod inspection;

@@ -15,7 +15,7 @@
 //! An awake thread may be blocked for good, perhaps on a lock that this very goroutine holds. So a
 //! thread that is waited for is on the runtime's [`Awaited`] list, and the monitor stays up for as
 //! long as that has any. It declares one that makes no progress to be away, and moves its queue to
-//! the global one. The thread is awake again when it next looks at its queue.
+//! the front of the global one. The thread is awake again when it next looks at its queue.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, OnceLock};
@@ -126,7 +126,7 @@ impl ThreadQueue {
         self.has_news.store(true, Relaxed);
         for goroutine in state.goroutines.drain(..) {
             goroutine.set_awaits_thread(false);
-            scheduler.global.push(goroutine);
+            scheduler.global.push_overdue(goroutine);
         }
     }
 }

@@ -74,6 +74,8 @@ pub(crate) struct ProcView {
     pub(crate) flags: Flags,
     /// Zero while the P is idle or on its way to a thread.
     holder: AtomicU32,
+    /// A hint: one more than the number of the processor that the holder was last seen on, or zero.
+    cpu: std::sync::atomic::AtomicU32,
     /// Apart from the rest, which thieves read without taking the owner's cache line.
     hot: CachePadded<Hot>,
 }
@@ -97,6 +99,17 @@ impl ProcView {
 
     pub(super) fn set_holder(&self, thread: Option<ThreadId>) {
         self.holder.store(thread.map_or(0, ThreadId::get), Relaxed);
+        self.set_cpu(None);
+    }
+
+    pub(super) fn cpu(&self) -> Option<u32> {
+        self.cpu.load(Relaxed).checked_sub(1)
+    }
+
+    pub(super) fn set_cpu(&self, cpu: Option<u32>) {
+        if self.cpu() != cpu {
+            self.cpu.store(cpu.map_or(0, |cpu| cpu + 1), Relaxed);
+        }
     }
 
     /// The length of the local queue, without `runnext`.
@@ -156,6 +169,7 @@ impl Proc {
                 queue: CachePadded::default(),
                 flags: Flags::default(),
                 holder: AtomicU32::new(0),
+                cpu: 0.into(),
                 hot: CachePadded::default(),
             }),
             batch: Batch::new(),

@@ -143,30 +143,56 @@ impl LocalQueue {
 }
 
 /// Runnable goroutines that belong to no P.
-#[derive(Default)]
-pub(crate) struct GlobalQueue(Injector<Runnable>);
+pub(crate) struct GlobalQueue {
+    queue: Injector<Runnable>,
+    /// Those that have waited their turn elsewhere, and go first. A model is spared the steps.
+    overdue: Option<Injector<Runnable>>,
+}
+
+impl Default for GlobalQueue {
+    fn default() -> Self {
+        Self {
+            queue: Injector::new(),
+            overdue: (!shim::IS_MODEL).then(Injector::new),
+        }
+    }
+}
 
 impl GlobalQueue {
     pub(crate) fn push(&self, goroutine: Runnable) {
-        self.0.push(goroutine);
+        self.queue.push(goroutine);
+    }
+
+    pub(super) fn push_overdue(&self, goroutine: Runnable) {
+        self.overdue.as_ref().unwrap_or(&self.queue).push(goroutine);
     }
 
     pub(crate) fn pop(&self) -> Option<Runnable> {
-        (!self.is_empty()).then(|| settle(|| self.0.steal()))?
+        self.pop_overdue().or_else(|| pop_from(&self.queue))
+    }
+
+    pub(super) fn pop_overdue(&self) -> Option<Runnable> {
+        pop_from(self.overdue.as_ref()?)
     }
 
     /// Takes up to `limit`, in one step. Returns the first, and leaves the rest in `batch`.
     pub(super) fn pop_batch(&self, batch: &Batch, limit: usize) -> Option<Runnable> {
-        settle(|| (self.0).steal_batch_with_limit_and_pop(&batch.0, limit.min(Batch::CAPACITY)))
+        let limit = limit.min(Batch::CAPACITY);
+        (self.pop_overdue())
+            .or_else(|| settle(|| self.queue.steal_batch_with_limit_and_pop(&batch.0, limit)))
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.queue.is_empty() && self.overdue.as_ref().is_none_or(Injector::is_empty)
     }
 
     pub(crate) fn len(&self) -> usize {
-        self.0.len()
+        self.queue.len() + self.overdue.as_ref().map_or(0, Injector::len)
     }
+}
+
+fn pop_from(queue: &Injector<Runnable>) -> Option<Runnable> {
+    (!queue.is_empty()).then(|| settle(|| queue.steal()))?
 }
 
 /// Goroutines on their way from the global queue to a local one.

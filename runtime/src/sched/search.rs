@@ -18,7 +18,7 @@ use super::proc::{Counter, Proc};
 use super::steal::{Thief, Watched};
 use super::timers::heap::Entry;
 use crate::ground::clock::Nanos;
-use crate::ground::shim;
+use crate::ground::{shim, sys};
 
 /// Schedules between looks. Prime, so as not to fall in step with a program's own rhythm.
 const LOOK_PERIOD: u32 = 61;
@@ -102,9 +102,11 @@ impl Search {
         if !is_look_due(machine, &proc) || proc.view.flags.has(Flag::Evicted) {
             return None;
         }
-        let is_globals_turn = proc.until_look == 0;
-        // It has changed threads, or got through next to nothing in a round of the monitor.
-        let is_crawling = proc.looked_at == Nanos::NEVER || proc.until_look >= LOOK_PERIOD - 2;
+        // In a burst of blocking calls, each look is a new thread's first.
+        let is_first = proc.looked_at == Nanos::NEVER;
+        let is_globals_turn = proc.until_look == 0 && !is_first;
+        // The queue has hardly moved in a round of the monitor.
+        let is_crawling = is_first || proc.until_look >= LOOK_PERIOD - 2;
         (proc.until_look, proc.looked_at) = (LOOK_PERIOD - 1, scheduler.coarse_now());
         if slice_over {
             proc.view.flags.lower(Flag::SliceOver);
@@ -126,7 +128,18 @@ impl Search {
             }
         }
         drop(proc);
-        self.deliver(machine, if is_crawling { Ahead::All } else { Ahead::Sleepers });
+        self.deliver(
+            machine,
+            if is_crawling {
+                Ahead::All
+            } else {
+                Ahead::Sleepers
+            },
+        );
+        if let Some(overdue) = scheduler.global.pop_overdue() {
+            start_slice(&machine.proc());
+            return Some(overdue);
+        }
         let from_global = scheduler.global.pop()?;
         // It may be the one whose slice is over. And with goroutines that run for long, a look is due
         // every time, so it would always go ahead of the others.
@@ -176,6 +189,7 @@ impl Search {
                     return Some(goroutine);
                 }
                 if scheduler.poller.is_active() && !matches!(watched, Watched::Polled) {
+                    share_cpu(machine, &proc);
                     self.poll_all(machine, &proc);
                 }
             }
@@ -194,6 +208,7 @@ impl Search {
                 return None;
             }
             machine.spinning.set(true);
+            machine.proc().view.set_cpu(None);
             watched = self.thief.watch_others(machine, &mut self.due);
             match watched {
                 Watched::Stolen(goroutine) => return Some(goroutine),
@@ -262,9 +277,25 @@ impl Search {
                 false => Watch::Everything,
             });
             self.thief.begin_stint(machine);
+            if machine.scheduler.poller.is_active() {
+                machine.proc().view.set_cpu(sys::current_cpu());
+            }
         }
         was_spinning
     }
+}
+
+/// On a busy machine two workers can end up on one processor. The kernel then stops one in the
+/// middle of a request for as long as the other finds work, which is milliseconds. So a thread that
+/// has run dry lets the other finish, before it takes on more.
+fn share_cpu(machine: &Machine, proc: &Proc) {
+    let (scheduler, cpu) = (&*machine.scheduler, sys::current_cpu());
+    let is_here = |id| id != proc.id && scheduler.view(id).cpu() == cpu;
+    if cpu.is_some() && scheduler.proc_ids().any(is_here) {
+        proc.view.set_cpu(None);
+        shim::thread::yield_now();
+    }
+    proc.view.set_cpu(sys::current_cpu());
 }
 
 /// Puts the goroutines that were woken since the P had `pushed` so many, if they are few, ahead of the

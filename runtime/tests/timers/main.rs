@@ -6,6 +6,7 @@
 mod after_func;
 mod channel;
 mod lifetime;
+mod pushed_back;
 mod ticker;
 
 use std::time::Duration;

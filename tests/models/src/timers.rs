@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use gopark_runtime::plumbing::model::{ModelRuntime, check, pass_time, set_up, settle, stall};
 use gopark_runtime::plumbing::{Alarm, Trigger, nanotime, schedule};
-use gopark_runtime::time::sleep;
+use gopark_runtime::time::{Timer, sleep};
 
 use crate::support::{Tally, bounds, warm_runtime, with};
 
@@ -119,5 +119,22 @@ fn a_timer_and_new_work_wake_the_driver_at_once() {
         pass_time(HOUR + SLACK);
         runtime.spawn(ran.task());
         assert_eq!(ran.settled(), 2);
+    });
+}
+
+#[test]
+fn a_timer_that_is_pushed_back_as_it_rings_ticks_once_at_the_later_time() {
+    check(bounds(2, 1), || {
+        let (runtime, ticks) = (warm_runtime(2), Tally::default());
+        runtime.spawn(with(&ticks, |ticks| {
+            // Due at once, so the other P may be ringing it.
+            let timer = Timer::new(Duration::from_nanos(1));
+            assert!(timer.reset(HOUR));
+            timer.chan().recv();
+            ticks.bump();
+            assert!(!timer.stop());
+        }));
+        assert_eq!(ticks.settled(), 0);
+        assert_eq!(after(HOUR, &ticks), 1);
     });
 }

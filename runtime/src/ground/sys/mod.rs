@@ -74,6 +74,17 @@ pub(crate) fn count_cpus() -> usize {
     count
 }
 
+/// The processor that the calling thread is on, where that is quick to find out.
+pub(crate) fn current_cpu() -> Option<u32> {
+    std::cfg_select! {
+        all(target_os = "linux", not(gopark_portable)) => {
+            // SAFETY: `sched_getcpu` has no preconditions.
+            unsafe { libc::sched_getcpu() }.try_into().ok()
+        }
+        _ => { None }
+    }
+}
+
 /// As in Go, a quota leaves at least two: it limits time, and not how much may run at once.
 fn within_quota(allowed: usize, quota: Option<usize>) -> usize {
     quota.map_or(allowed, |quota| allowed.min(quota.max(2)))
