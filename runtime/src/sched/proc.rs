@@ -35,6 +35,8 @@ pub(crate) enum Counter {
     Switches,
     /// Those of them that got a time slice of their own: all but the ones from `runnext`.
     Slices,
+    /// Times that it was out of work and looked at the descriptors of all Ps.
+    Polls,
     Spawned,
     /// Goroutines whose function has returned.
     Finished,
@@ -59,10 +61,10 @@ pub(crate) struct ProcSlot {
 }
 
 impl ProcSlot {
-    pub(super) fn new(view: &Arc<ProcView>) -> Self {
+    pub(super) fn new(view: &Arc<ProcView>, runtime: u64) -> Self {
         Self {
             view: AtomicPtr::new(Arc::as_ptr(view).cast_mut()),
-            timers: Arc::default(),
+            timers: Arc::new(TimerHeap::new(Some(runtime))),
         }
     }
 }
@@ -72,6 +74,8 @@ pub(crate) struct ProcView {
     pub(crate) flags: Flags,
     /// Zero while the P is idle or on its way to a thread.
     holder: AtomicU32,
+    /// A hint: one more than the number of the processor that the holder was last seen on, or zero.
+    cpu: std::sync::atomic::AtomicU32,
     /// Apart from the rest, which thieves read without taking the owner's cache line.
     hot: CachePadded<Hot>,
 }
@@ -95,6 +99,17 @@ impl ProcView {
 
     pub(super) fn set_holder(&self, thread: Option<ThreadId>) {
         self.holder.store(thread.map_or(0, ThreadId::get), Relaxed);
+        self.set_cpu(None);
+    }
+
+    pub(super) fn cpu(&self) -> Option<u32> {
+        self.cpu.load(Relaxed).checked_sub(1)
+    }
+
+    pub(super) fn set_cpu(&self, cpu: Option<u32>) {
+        if self.cpu() != cpu {
+            self.cpu.store(cpu.map_or(0, |cpu| cpu + 1), Relaxed);
+        }
     }
 
     /// The length of the local queue, without `runnext`.
@@ -143,8 +158,6 @@ pub(crate) struct Proc {
     pub(super) polled_at: Nanos,
     /// Since when every locked goroutine that stopped has left another in `runnext`.
     pub(super) locked_chain_since: Option<Nanos>,
-    /// How many must have left the queue for the first that was overtaken to be among them.
-    overtaken_until: u64,
 }
 
 impl Proc {
@@ -156,6 +169,7 @@ impl Proc {
                 queue: CachePadded::default(),
                 flags: Flags::default(),
                 holder: AtomicU32::new(0),
+                cpu: 0.into(),
                 hot: CachePadded::default(),
             }),
             batch: Batch::new(),
@@ -166,7 +180,6 @@ impl Proc {
             looked_at: Nanos::ZERO,
             polled_at: Nanos::ZERO,
             locked_chain_since: None,
-            overtaken_until: 0,
         })
     }
 
@@ -209,9 +222,14 @@ impl Proc {
         unsafe { self.view.queue.push(goroutine, global) };
     }
 
+    /// How many goroutines have ever joined its queue.
+    pub(super) fn pushed(&self) -> u64 {
+        self.view.queue.pushed()
+    }
+
     /// Lets the `later` goroutines of the queue overtake the `earlier` ones.
     pub(super) fn overtake(&mut self, earlier: usize, later: usize, global: &GlobalQueue) {
-        self.overtaken_until = self.view.queue.taken() + (earlier + later + 1) as u64;
+        self.view.queue.set_urgent((earlier + later + 1) as u64);
         for _ in 0..earlier {
             if let Some(goroutine) = self.view.queue.pop() {
                 self.push_back(goroutine, global);
@@ -221,7 +239,7 @@ impl Proc {
 
     /// Whether none of those that were last overtaken has run since.
     pub(super) fn has_overtaken(&self) -> bool {
-        self.view.queue.taken() < self.overtaken_until && self.view.queued() > 0
+        self.view.queue.urgent() > 0 && self.view.queued() > 0
     }
 
     /// The next goroutine of this P's own.
@@ -261,6 +279,7 @@ impl Proc {
     pub(super) fn take_over(&mut self, id: ProcId, evicted: &ProcView, global: &GlobalQueue) {
         self.id = id;
         self.view.swap_next(evicted.take_next());
+        self.view.queue.set_urgent(evicted.queue.urgent());
         while let Some(goroutine) = evicted.queue.pop() {
             self.push_back(goroutine, global);
         }

@@ -18,6 +18,9 @@ use crate::ground::shim::{self, AtomicPtr, AtomicU64, Ordering::*};
 pub(super) struct LocalQueue {
     head: AtomicU64,
     tail: AtomicU64,
+    /// How many must have left for the first that was overtaken to be among them. Only the owner
+    /// writes it, and it guards nothing, so a model need not follow it.
+    overtaken_until: std::sync::atomic::AtomicU64,
     slots: [AtomicPtr<Goroutine>; Self::CAPACITY],
 }
 
@@ -26,6 +29,7 @@ impl Default for LocalQueue {
         Self {
             head: AtomicU64::new(0),
             tail: AtomicU64::new(0),
+            overtaken_until: 0.into(),
             slots: std::array::from_fn(|_| AtomicPtr::default()),
         }
     }
@@ -49,9 +53,19 @@ impl LocalQueue {
         (head, len)
     }
 
-    /// How many have ever left it.
-    pub(super) fn taken(&self) -> u64 {
-        self.head.load(Relaxed)
+    /// How many are yet to leave before one that was overtaken has.
+    pub(super) fn urgent(&self) -> u64 {
+        (self.overtaken_until.load(Relaxed)).saturating_sub(self.head.load(Relaxed))
+    }
+
+    /// For the owner.
+    pub(super) fn set_urgent(&self, count: u64) {
+        (self.overtaken_until).store(self.head.load(Relaxed) + count, Relaxed);
+    }
+
+    /// How many have ever joined it.
+    pub(super) fn pushed(&self) -> u64 {
+        self.tail.load(Relaxed)
     }
 
     #[inline]
@@ -65,6 +79,10 @@ impl LocalQueue {
     pub(super) unsafe fn push(&self, goroutine: Runnable, global: &GlobalQueue) {
         let tail = self.tail.load(Relaxed);
         if tail - self.head.load(Acquire) >= Self::CAPACITY as u64 {
+            // Those that were let ahead must not be sent to the back of a longer queue.
+            if self.urgent() > 0 {
+                return global.push(goroutine);
+            }
             self.spill(global);
         }
         (self.slot(tail)).store(goroutine.into_raw().as_ptr(), Relaxed);
@@ -125,30 +143,56 @@ impl LocalQueue {
 }
 
 /// Runnable goroutines that belong to no P.
-#[derive(Default)]
-pub(crate) struct GlobalQueue(Injector<Runnable>);
+pub(crate) struct GlobalQueue {
+    queue: Injector<Runnable>,
+    /// Those that have waited their turn elsewhere, and go first. A model is spared the steps.
+    overdue: Option<Injector<Runnable>>,
+}
+
+impl Default for GlobalQueue {
+    fn default() -> Self {
+        Self {
+            queue: Injector::new(),
+            overdue: (!shim::IS_MODEL).then(Injector::new),
+        }
+    }
+}
 
 impl GlobalQueue {
     pub(crate) fn push(&self, goroutine: Runnable) {
-        self.0.push(goroutine);
+        self.queue.push(goroutine);
+    }
+
+    pub(super) fn push_overdue(&self, goroutine: Runnable) {
+        self.overdue.as_ref().unwrap_or(&self.queue).push(goroutine);
     }
 
     pub(crate) fn pop(&self) -> Option<Runnable> {
-        (!self.is_empty()).then(|| settle(|| self.0.steal()))?
+        self.pop_overdue().or_else(|| pop_from(&self.queue))
+    }
+
+    pub(super) fn pop_overdue(&self) -> Option<Runnable> {
+        pop_from(self.overdue.as_ref()?)
     }
 
     /// Takes up to `limit`, in one step. Returns the first, and leaves the rest in `batch`.
     pub(super) fn pop_batch(&self, batch: &Batch, limit: usize) -> Option<Runnable> {
-        settle(|| (self.0).steal_batch_with_limit_and_pop(&batch.0, limit.min(Batch::CAPACITY)))
+        let limit = limit.min(Batch::CAPACITY);
+        (self.pop_overdue())
+            .or_else(|| settle(|| self.queue.steal_batch_with_limit_and_pop(&batch.0, limit)))
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.queue.is_empty() && self.overdue.as_ref().is_none_or(Injector::is_empty)
     }
 
     pub(crate) fn len(&self) -> usize {
-        self.0.len()
+        self.queue.len() + self.overdue.as_ref().map_or(0, Injector::len)
     }
+}
+
+fn pop_from(queue: &Injector<Runnable>) -> Option<Runnable> {
+    (!queue.is_empty()).then(|| settle(|| queue.steal()))?
 }
 
 /// Goroutines on their way from the global queue to a local one.
