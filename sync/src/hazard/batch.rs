@@ -1,4 +1,4 @@
-//! Unlinked values that are freed many at a time, since nobody can tell when they go.
+//! Unlinked values whose readers are looked for many at a time, since nobody can tell when they go.
 
 use std::mem;
 use std::sync::Arc;
@@ -15,29 +15,43 @@ pub(super) const fn is_batched<T>() -> bool {
 }
 
 #[derive(Default)]
-pub(super) struct Batch(Lock<Vec<Garbage>>);
+pub(super) struct Batch(Lock<Lists>);
+
+#[derive(Default)]
+struct Lists {
+    /// They may still have readers.
+    unlinked: Vec<Garbage>,
+    /// One is freed for each that is added. Allocators keep a few blocks at hand for each thread,
+    /// and the next store takes that one. A whole batch would overflow into their shared lists.
+    unread: Vec<Garbage>,
+}
 
 impl Batch {
-    /// Adds a value. If that fills the batch, frees all whose address is not among `hazards`.
+    /// Adds a value. If that fills the batch, gives up all whose address is not among `hazards`.
     #[inline]
     pub(super) fn add<T>(&self, value: Arc<T>, hazards: impl FnOnce() -> Vec<*mut ()>) {
         assert!(is_batched::<T>());
-        let mut batch = self.0.lock();
-        batch.push(Garbage {
+        let mut lists = self.0.lock();
+        lists.unlinked.push(Garbage {
             pointer: Arc::into_raw(value).cast_mut().cast(),
             // SAFETY: called once, on `pointer`.
             release: |pointer| drop(unsafe { Arc::from_raw(pointer.cast::<T>()) }),
         });
-        if batch.len() >= BATCH_LEN {
-            free_unread(&mut batch, hazards());
+        if lists.unlinked.len() >= BATCH_LEN {
+            lists.sort_out(hazards());
         }
+        lists.unread.pop();
     }
 }
 
-#[cold]
-fn free_unread(batch: &mut Vec<Garbage>, mut hazards: Vec<*mut ()>) {
-    hazards.sort_unstable();
-    batch.retain(|garbage| hazards.binary_search(&garbage.pointer).is_ok());
+impl Lists {
+    #[cold]
+    fn sort_out(&mut self, mut hazards: Vec<*mut ()>) {
+        hazards.sort_unstable();
+        let is_unread = |garbage: &mut Garbage| hazards.binary_search(&garbage.pointer).is_err();
+        self.unread.clear();
+        self.unread.extend(self.unlinked.extract_if(.., is_unread));
+    }
 }
 
 /// A reference to a value that has no destructor, with its type erased.
