@@ -160,6 +160,11 @@ impl Event {
         (self.wait_reason, self.wait_site) = (reason, site);
     }
 
+    #[inline]
+    pub(crate) fn at(&self, time: u64) -> Self {
+        Self { time, ..*self }
+    }
+
     pub(crate) fn wait(&self) -> Option<(WaitReason, Site)> {
         self.wait_reason.zip(self.wait_site)
     }

@@ -57,13 +57,13 @@ impl Tracer {
     /// Takes an event, with the goroutine that it is about. It runs no subscriber's code, and waits
     /// for nothing that does.
     #[inline]
-    pub fn report(&self, source: &impl Source, event: Event, subject: Option<Subject<'_>>) {
+    pub fn report(&self, source: &impl Source, event: &Event, subject: Option<Subject<'_>>) {
         self.sessions.recorders.record(source, event, subject);
         // It is there for the page to find a lock's holders by, and in a log would only be noise.
         let is_release = matches!(event.kind, EventKind::Sync(SyncEvent::SemaRelease { .. }));
         if subscriber::may_listen() && !is_release {
             let name = subject.and_then(|subject| subject.name);
-            self.publisher.offer(source, event, name);
+            self.publisher.offer(source, *event, name);
         }
     }
 

@@ -248,7 +248,7 @@ fn a_thread_that_takes_over_the_flight_recorder_reuses_its_memory() {
             Script::default(),
             Event::new(EventKind::ThreadWake, None, None),
         );
-        (0..2 * LIMIT).for_each(|_| tracer.report(&script, event, None));
+        (0..2 * LIMIT).for_each(|_| tracer.report(&script, &event, None));
         ALLOCATED.get()
     };
     let [first, second] =

@@ -112,7 +112,7 @@ fn report(
     if let (EventKind::Ready { .. }, Some(woken)) = (event.kind, subject) {
         event.set_wait(waits_for(woken), woken.wait_site());
     }
-    (scheduler.tracer).report(scheduler, event, subject.map(identify));
+    (scheduler.tracer).report(scheduler, &event, subject.map(identify));
 }
 
 #[inline]

@@ -44,7 +44,7 @@ thread_local! {
 pub(super) fn try_record(
     version: u64,
     source: &impl Source,
-    event: Event,
+    event: &Event,
     subject: Option<Subject<'_>>,
 ) -> bool {
     let push = |buffers: &RefCell<Vec<(u64, Arc<Buffer>)>>| {
@@ -64,7 +64,7 @@ pub(super) fn record_first(
     version: u64,
     recorders: &[Arc<Recorder>],
     source: &impl Source,
-    event: Event,
+    event: &Event,
     subject: Option<Subject<'_>>,
 ) {
     // This fails while the thread is exiting, which costs a buffer for each of its last events.
@@ -95,7 +95,7 @@ impl Buffer {
     }
 
     #[inline]
-    fn push(&self, source: &impl Source, mut event: Event, subject: Option<Subject<'_>>) {
+    fn push(&self, source: &impl Source, event: &Event, subject: Option<Subject<'_>>) {
         let named = match event.kind {
             EventKind::Spawn { goroutine, .. } => subject.map(|subject| (goroutine, subject)),
             EventKind::Exit { goroutine, .. } if self.budget.is_renewable() => {
@@ -107,35 +107,35 @@ impl Buffer {
         let mut has_turned = false;
         loop {
             let mut log = lock(&self.log);
-            event.time = self.budget.now(source);
+            let time = self.budget.now(source);
             let generation = self.budget.generation();
             let has_room = |chunk: &&mut Chunk| {
                 chunk.generation == generation && chunk.events.len() < chunk.events.capacity()
             };
             let chunk = match log.chunks.last_mut().filter(has_room) {
                 Some(chunk) => Some(chunk),
-                None if !has_turned && self.budget.is_old(event.time) => None,
+                None if !has_turned && self.budget.is_old(time) => None,
                 None => self.grow(&mut log, generation),
             };
             let Some(chunk) = chunk else {
                 if !self.budget.is_renewable() {
-                    return self.budget.drop_event(event.time);
+                    return self.budget.drop_event(time);
                 }
                 drop(log);
-                if self.turn_over(generation, event.time) {
+                if self.turn_over(generation, time) {
                     has_turned = true;
                     continue;
                 }
                 return;
             };
-            chunk.events.push(event);
+            chunk.events.push(event.at(time));
             if let Some((goroutine, subject)) = named {
                 chunk.identities.push((goroutine, subject.into()));
                 drop(log);
                 // The list may have twice the room that it needs.
                 let size = 2 * size_of::<(Serial, Identity)>() + subject.name.map_or(0, str::len);
                 if !self.budget.charge(size) {
-                    self.turn_over(generation, event.time);
+                    self.turn_over(generation, time);
                 }
             }
             return;

@@ -37,7 +37,7 @@ impl Recorders {
     }
 
     #[inline]
-    pub fn record(&self, source: &impl Source, event: Event, subject: Option<Subject<'_>>) {
+    pub fn record(&self, source: &impl Source, event: &Event, subject: Option<Subject<'_>>) {
         let version = self.version.load(Relaxed);
         if version != 0 && !buffer::try_record(version, source, event, subject) {
             let list = lock(&self.list);
