@@ -23,9 +23,30 @@ pub use services::inspect::{
 pub use services::os_thread::{OsThreadLock, blocking, lock_os_thread};
 pub use services::spawn::{JoinHandle, Scope, ScopedJoinHandle, SpawnError, scope, spawn};
 
-/// Iterators over channels, and what can stand for a channel in a select.
+/// Iterators and futures of channels, and what can stand for a channel in a select.
+///
+/// # Async code
+///
+/// [`recv_async`](Chan::recv_async) and [`send_async`](Chan::send_async) wait in one queue with
+/// goroutines and threads, first come, first served. A future acts only in the poll that ends it,
+/// so one that is dropped has done nothing, and no value is lost, repeated or reordered. Hence:
+///
+/// - Those behind a future that has been woken wait for its poll. After 50 ms they go ahead, in
+///   case it was forgotten. If it is polled after all, it queues again, with twice the time.
+/// - `try_send`, `try_recv` and a select with a `default` go ahead of it at once.
+///
+/// On an unbuffered channel, what happens depends on the future's partner:
+///
+/// | Partner | Effect |
+/// | --- | --- |
+/// | `send`, `recv`, or a select that waits | It parks until the future is polled, so a send that has ended was received. Until then the arm is not ready, and any other that is ready wins. |
+/// | A send that cannot park, to a waiting `recv_async` | It succeeds. The channel keeps the value, for the next receiver if that future is dropped. |
+/// | A receive that cannot wait, from a waiting `send_async` | It finds nothing, but the future's next poll leaves the value in the channel for the next receive. |
+///
+/// A waker is called with no lock held, but perhaps on a scheduler's thread, so it should not
+/// block. If it panics, only the panic hook hears of it.
 pub mod chan {
-    pub use crate::services::chan::{IntoIter, Iter, RecvOperand, SendOperand};
+    pub use crate::services::chan::{IntoIter, Iter, RecvFuture, RecvOperand, SendFuture, SendOperand};
 }
 
 /// Names, ids, stack sizes and local variables of goroutines.

@@ -14,7 +14,7 @@ pub use crate::sched::{
     nanotime, on_clean_thread, out_of_line, park, proc_index, proc_key, random, switch_point,
     uninterrupted,
 };
-pub use crate::services::chan::select::{Case, Mode, select};
+pub use crate::services::chan::select::{Case, Mode, clone_receiver, clone_sender, select};
 pub use crate::services::chan::{RecvHook, has_receivers, hooked_receiver, offer};
 pub use crate::services::local::local_key;
 pub use crate::services::locks::plumbing as locks;

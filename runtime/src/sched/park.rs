@@ -92,12 +92,14 @@ fn park_thread(commit: impl FnOnce(Wakeup)) {
         thread: thread::current(),
         woken: AtomicBool::new(false),
     };
-    PARKED_THREADS.fetch_add(1 << 32 | 1, SeqCst);
     commit(Wakeup(
         NonNull::from(&parked)
             .map_addr(|address| address | Wakeup::THREAD)
             .cast(),
     ));
+    // Only now, since `commit` may wake others. A waker that is early takes the count too low for a
+    // moment, which reports no deadlock.
+    PARKED_THREADS.fetch_add(1 << 32 | 1, SeqCst);
     while !parked.woken.load(Acquire) {
         super::timers::park_thread();
     }

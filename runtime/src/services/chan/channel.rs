@@ -2,6 +2,7 @@
 //!
 //! Receivers wait only while the buffer is empty, and senders only while it is full. Whoever finds
 //! a waiter completes that waiter's operation for it, so nobody wakes to find its turn taken.
+//! While futures wait, `turns.rs` takes over.
 
 use std::cell::UnsafeCell;
 use std::collections::VecDeque;
@@ -12,7 +13,9 @@ use gopark_trace::{Site, WaitReason};
 
 use super::operands::Handle;
 use super::queue::{Node, Wait, WaitQueue};
-use super::{TryRecvError, TrySendError};
+use super::task::Woken;
+use super::turns::Party;
+use super::{TryRecvError, TrySendError, select};
 use crate::ground::shim::Ordering::{Relaxed, SeqCst};
 use crate::ground::shim::{AtomicBool, Guard, Lock, fence_after_rmw};
 use crate::sched::goroutine::marks::note_transfer;
@@ -35,9 +38,13 @@ pub(super) struct Core {
 
 #[derive(Default)]
 pub(super) struct Queues {
-    senders: WaitQueue,
-    receivers: WaitQueue,
-    closed: bool,
+    pub(super) senders: WaitQueue,
+    pub(super) receivers: WaitQueue,
+    /// How many of the waiters are futures.
+    pub(super) tasks: u32,
+    pub(super) closed: bool,
+    /// A future waits, or the buffer is over its capacity.
+    pub(super) takes_turns: bool,
 }
 
 impl Core {
@@ -51,7 +58,7 @@ impl Core {
     /// this store: of two that each fill one channel and poll the other, one must find a value.
     /// The unlock, which comes before any such load, is the read-modify-write that x86-64 needs.
     #[inline]
-    fn end_dry(&self) {
+    pub(super) fn end_dry(&self) {
         if self.dry.load(Relaxed) {
             self.dry.store(false, Relaxed);
             fence_after_rmw();
@@ -92,6 +99,8 @@ pub(super) enum Attempt {
     /// still empty. The partner is to be woken once the lock is released.
     Over(Option<Wakeup>),
     WouldBlock,
+    /// Nothing was tried: it is a job for [`Channel::attempt_in_turn`].
+    TakesTurns,
 }
 
 /// `core` comes first, so that a select can get from it to the whole.
@@ -99,7 +108,7 @@ pub(super) enum Attempt {
 pub(super) struct Channel<T> {
     pub(super) core: Core,
     /// Belongs to the lock in `core`.
-    buffer: UnsafeCell<VecDeque<T>>,
+    pub(super) buffer: UnsafeCell<VecDeque<T>>,
     pub(super) capacity: usize,
 }
 
@@ -139,6 +148,7 @@ impl<T> Channel<T> {
         // SAFETY: a partner's slot is an `Option<T>`, and ours until we wake it.
         let slot_of = |slot: NonNull<()>| unsafe { slot.cast::<Option<T>>().as_mut() };
         match direction {
+            _ if queues.takes_turns => Attempt::TakesTurns,
             Direction::Send if queues.closed => Attempt::Over(None),
             Direction::Send => {
                 if let Some(receiver) = queues.receivers.pop() {
@@ -172,17 +182,56 @@ impl<T> Channel<T> {
         }
     }
 
-    /// Does the operation if it need not wait, and else returns with the lock held.
+    /// Does the operation if it need not wait. Else it returns with the lock held, unless futures
+    /// wait and nothing was tried.
     #[inline(always)]
-    fn operate(&self, direction: Direction, slot: &mut Option<T>) -> Result<(), Guard<'_, Queues>> {
+    fn operate(
+        &self,
+        direction: Direction,
+        slot: &mut Option<T>,
+    ) -> Result<(), Option<Guard<'_, Queues>>> {
         let mut queues = self.core.queues.lock();
         // SAFETY: they are our queues, and each caller prepares the slot for its direction.
-        let Attempt::Over(partner) = (unsafe { self.attempt(&mut queues, direction, slot) }) else {
-            return Err(queues);
+        let partner = match unsafe { self.attempt(&mut queues, direction, slot) } {
+            Attempt::Over(partner) => partner,
+            Attempt::WouldBlock => return Err(Some(queues)),
+            Attempt::TakesTurns => return Err(None),
         };
         drop(queues);
         partner.into_iter().for_each(Wakeup::wake);
         Ok(())
+    }
+
+    /// Does the operation if it need not wait, and returns whether it is over.
+    #[inline(always)]
+    pub(super) fn operate_as(
+        &self,
+        party: Party<'_>,
+        direction: Direction,
+        slot: &mut Option<T>,
+    ) -> bool {
+        match self.operate(direction, slot) {
+            Ok(()) => true,
+            Err(Some(_queues)) => false,
+            Err(None) => self.operate_in_turn(party, direction, slot, Woken::wake),
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn operate_in_turn(
+        &self,
+        party: Party<'_>,
+        direction: Direction,
+        slot: &mut Option<T>,
+        wake: fn(Woken),
+    ) -> bool {
+        let (mut queues, mut woken) = (self.core.queues.lock(), Woken::default());
+        // SAFETY: they are our queues, and each caller prepares the slot for its direction.
+        let over = unsafe { self.attempt_in_turn(&mut queues, direction, slot, party, &mut woken) };
+        drop(queues);
+        wake(woken);
+        over
     }
 
     /// Does the operation, or queues for it and returns with the lock held.
@@ -208,9 +257,12 @@ impl<T> Channel<T> {
             checkpoint_before_send(unsafe { node.slot.cast::<Option<T>>().as_ref() }, site);
         }
         // SAFETY: `operate_or_wait` made the node from an `Option<T>`.
-        let mut queues = self
-            .operate(direction, unsafe { node.slot.cast().as_mut() })
-            .err()?;
+        let slot = unsafe { node.slot.cast().as_mut() };
+        let Some(mut queues) = self.operate(direction, slot).err()? else {
+            // SAFETY: `operate_or_wait` made the wait from its handle to this channel.
+            unsafe { select::wait_in_turn(wait, direction, slot, site) };
+            return None;
+        };
         // SAFETY: the caller stays parked until a partner has taken the node and woken it.
         unsafe { self.core.enlist(&mut queues, direction, node, wait) };
         Some(queues)
@@ -260,7 +312,7 @@ impl<T> Channel<T> {
             note_transfer(&slot);
             sched::switch_point();
         }
-        let over = self.operate(Direction::Send, &mut slot).is_ok();
+        let over = self.operate_as(Party::Trying, Direction::Send, &mut slot);
         match slot {
             None => Ok(()),
             Some(value) if !over => Err(TrySendError::Full(value)),
@@ -274,7 +326,14 @@ impl<T> Channel<T> {
     /// Sends a value if that needs no waiting. Returns false if the channel is closed.
     pub(super) fn offer(&self, value: T) -> bool {
         let mut slot = Some(value);
-        self.operate(Direction::Send, &mut slot).is_err() || slot.is_none()
+        let over = match self.operate(Direction::Send, &mut slot) {
+            Ok(()) => true,
+            Err(Some(_queues)) => false,
+            Err(None) => {
+                self.operate_in_turn(Party::Trying, Direction::Send, &mut slot, Woken::wake_soon)
+            }
+        };
+        !over || slot.is_none()
     }
 
     #[inline]
@@ -282,7 +341,7 @@ impl<T> Channel<T> {
     pub(super) fn try_recv(&self) -> Result<T, TryRecvError> {
         sched::switch_point();
         let mut slot = None;
-        if self.core.is_dry() || self.operate(Direction::Recv, &mut slot).is_err() {
+        if self.core.is_dry() || !self.operate_as(Party::Trying, Direction::Recv, &mut slot) {
             return Err(TryRecvError::Empty);
         }
         slot.ok_or(TryRecvError::Closed)
@@ -292,12 +351,21 @@ impl<T> Channel<T> {
     pub(super) fn close(&self) {
         sched::switch_point();
         let mut queues = self.core.queues.lock();
-        let was_closed = std::mem::replace(&mut queues.closed, true);
+        if std::mem::replace(&mut queues.closed, true) {
+            drop(queues);
+            panic!("close of closed channel");
+        }
         self.core.end_dry();
+        if queues.takes_turns {
+            let mut woken = Woken::default();
+            // SAFETY: they are our queues.
+            unsafe { self.settle(&mut queues, &mut woken) };
+            drop(queues);
+            return woken.wake();
+        }
         let next_waiter = || queues.receivers.pop().or_else(|| queues.senders.pop());
         let waiters: Vec<_> = std::iter::from_fn(next_waiter).collect();
         drop(queues);
-        assert!(!was_closed, "close of closed channel");
         // The one that is woken last runs first.
         waiters
             .into_iter()
@@ -308,7 +376,7 @@ impl<T> Channel<T> {
     pub(super) fn len(&self) -> usize {
         let _queues = self.core.queues.lock();
         // SAFETY: the lock is held.
-        unsafe { &*self.buffer.get() }.len()
+        unsafe { &*self.buffer.get() }.len().min(self.capacity)
     }
 }
 

@@ -2,9 +2,12 @@
 
 mod channel;
 mod errors;
+mod future;
 mod operands;
 mod queue;
 pub(crate) mod select;
+mod task;
+mod turns;
 mod views;
 
 use std::fmt;
@@ -14,6 +17,7 @@ use channel::Channel;
 use operands::Handle;
 
 pub use errors::{TryRecvError, TrySendError};
+pub use future::{RecvFuture, SendFuture};
 pub(crate) use operands::{Operand, operands};
 pub use select::{RecvOperand, Select, SendOperand};
 pub use views::{
@@ -22,8 +26,8 @@ pub use views::{
 
 /// A channel as in Go. Clones are the same channel, and any of them may send, receive or close.
 ///
-/// It works between goroutines, plain threads and different runtimes. Dropping it does not close
-/// it. Values that are left in the buffer are dropped with the last clone.
+/// It works between goroutines, plain threads, different runtimes and async tasks. Dropping it does
+/// not close it. Values that are left in the buffer are dropped with the last clone.
 ///
 /// ```
 /// use gopark::{Chan, go};

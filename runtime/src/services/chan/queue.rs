@@ -1,6 +1,7 @@
 //! The queue of goroutines that wait to send on a channel, or to receive from it.
 //!
-//! Nodes live on their waiters' stacks, and belong to the channel's lock while they are queued.
+//! Nodes live on their waiters' stacks, or in a future's [`Task`], and belong to the channel's lock
+//! while they are queued.
 
 use std::cell::Cell;
 use std::mem::MaybeUninit;
@@ -10,6 +11,7 @@ use gopark_trace::{Site, WaitReason};
 
 use super::operands::Handle;
 use super::select::Case;
+use super::task::Task;
 use crate::ground::shim::{AtomicPtr, Ordering::*};
 use crate::sched::{self, Wakeup};
 
@@ -28,7 +30,11 @@ enum Operation {
     Select {
         winner: AtomicPtr<Node>,
         cases: NonNull<[Case<'static>]>,
+        /// It was won, but nothing took place.
+        restarts: Cell<bool>,
     },
+    /// A future, which has no token and is never won.
+    Task,
 }
 
 impl Wait {
@@ -46,8 +52,28 @@ impl Wait {
             operation: Operation::Select {
                 winner: AtomicPtr::new(ptr::null_mut()),
                 cases: NonNull::slice_from_raw_parts(NonNull::from(cases).cast(), cases.len()),
+                restarts: Cell::new(false),
             },
         }
+    }
+
+    pub(super) fn task() -> Self {
+        Self {
+            wakeup: Cell::new(None),
+            operation: Operation::Task,
+        }
+    }
+
+    /// The handle of a single operation.
+    pub(super) fn handle(&self) -> Option<Handle> {
+        match self.operation {
+            Operation::Single(handle) => Some(handle),
+            _ => None,
+        }
+    }
+
+    pub(super) fn restarts(&self) -> bool {
+        matches!(&self.operation, Operation::Select { restarts, .. } if restarts.get())
     }
 
     /// Parks the caller, stores its token and calls `unlock`.
@@ -83,13 +109,14 @@ impl Wait {
                 Operation::Select { cases, .. } => {
                     cases.as_ref().iter().filter_map(Case::handle).collect()
                 }
+                Operation::Task => Vec::new(),
             }
         }
     }
 
     pub(super) fn is_won_by(&self, node: &Node) -> bool {
         match &self.operation {
-            Operation::Single(_) => true,
+            Operation::Single(_) | Operation::Task => true,
             Operation::Select { winner, .. } => ptr::eq(winner.load(Relaxed), node),
         }
     }
@@ -143,12 +170,21 @@ impl Link {
 impl Node {
     #[inline]
     pub(super) fn new<T>(slot: &mut Option<T>) -> Self {
+        Self::with_slot(NonNull::from(slot).cast())
+    }
+
+    #[inline]
+    pub(super) fn with_slot(slot: NonNull<()>) -> Self {
         Self {
-            slot: NonNull::from(slot).cast(),
+            slot,
             wait: Cell::new(None),
             previous: Link::unset(),
             next: Link::unset(),
         }
+    }
+
+    pub(super) fn is_queued(&self) -> bool {
+        self.wait.get().is_some()
     }
 }
 
@@ -156,12 +192,26 @@ impl Node {
 pub(super) struct Partner {
     pub(super) slot: NonNull<()>,
     pub(super) wakeup: Wakeup,
+    wait: NonNull<Wait>,
+}
+
+impl Partner {
+    /// Has a select start again once it is woken.
+    pub(super) fn restart(self) -> Wakeup {
+        // SAFETY: it is parked, and only its winner touches the flag.
+        match unsafe { &self.wait.as_ref().operation } {
+            Operation::Select { restarts, .. } => restarts.set(true),
+            _ => unreachable!("only a select parks while a partner is parked"),
+        }
+        self.wakeup
+    }
 }
 
 #[derive(Default)]
 pub(super) struct WaitQueue {
     head: Option<NonNull<Node>>,
     tail: Option<NonNull<Node>>,
+    len: usize,
 }
 
 // SAFETY: queued nodes are reached only through the queue.
@@ -177,6 +227,7 @@ impl WaitQueue {
         node.wait.set(Some(NonNull::from(wait)));
         node.previous.set(self.tail);
         node.next.set(None);
+        self.len += 1;
         match std::mem::replace(&mut self.tail, link) {
             // SAFETY: queued nodes are alive.
             Some(tail) => unsafe { tail.as_ref() }.next.set(link),
@@ -191,6 +242,7 @@ impl WaitQueue {
     #[inline]
     pub(super) unsafe fn remove(&mut self, node: &Node) -> Option<NonNull<Wait>> {
         let wait = node.wait.take()?;
+        self.len -= 1;
         // SAFETY: it and its neighbours are queued here, and so alive.
         unsafe {
             let (previous, next) = (node.previous.get(), node.next.get());
@@ -212,24 +264,79 @@ impl WaitQueue {
         // nodes are alive. Its token was stored before that lock was released.
         unsafe {
             std::iter::successors(self.head, |node| node.as_ref().next.get())
-                .filter_map(|node| (*node.as_ref().wait.get()?.as_ref().wakeup.as_ptr()).as_ref())
-                .any(|wakeup| !wakeup.has_lost_runtime())
+                .filter_map(|node| node.as_ref().wait.get())
+                .map(|wait| &*wait.as_ref().wakeup.as_ptr())
+                .any(|wakeup| !wakeup.as_ref().is_some_and(Wakeup::has_lost_runtime))
         }
     }
 
-    /// The first waiter that can still take part. Selects that another channel has won and
-    /// goroutines whose runtime is gone are passed over.
-    #[inline]
+    /// It counts selects that another channel has won, until they leave.
+    pub(super) fn len(&self) -> usize {
+        self.len
+    }
+
+    fn first(&self) -> Option<(&Node, &Operation)> {
+        // SAFETY: a queued node's owner cannot leave without this channel's lock.
+        unsafe {
+            let node = self.head?.as_ref();
+            Some((node, &node.wait.get()?.as_ref().operation))
+        }
+    }
+
+    pub(super) fn starts_with(&self, node: &Node) -> bool {
+        self.head == Some(NonNull::from(node))
+    }
+
+    pub(super) fn starts_with_parked(&self) -> bool {
+        !matches!(self.first(), None | Some((_, Operation::Task)))
+    }
+
+    pub(super) fn starts_with_select(&self) -> bool {
+        matches!(self.first(), Some((_, Operation::Select { .. })))
+    }
+
+    /// The first waiter, if it is a future.
+    pub(super) fn first_task(&self) -> Option<&Task> {
+        match self.first()? {
+            // SAFETY: the slot of a task's node is the task.
+            (node, Operation::Task) => Some(unsafe { node.slot.cast().as_ref() }),
+            _ => None,
+        }
+    }
+
+    /// Removes the first waiter, which must not be a future. Returns it unless it is a select that
+    /// another channel has won, or a goroutine whose runtime is gone.
+    #[inline(always)]
+    pub(super) fn pop_one(&mut self) -> Option<Partner> {
+        let first = self.head?;
+        // SAFETY: the node is queued here. Its owner cannot leave before it is woken through
+        // this node, or has taken this channel's lock.
+        let (node, wait) = unsafe { (first.as_ref(), self.remove(first.as_ref())?.as_ref()) };
+        Some(Partner {
+            wakeup: wait.win(first).filter(Wakeup::claim)?,
+            slot: node.slot,
+            wait: NonNull::from(wait),
+        })
+    }
+
+    /// The first waiter that can still take part, for a queue with no future in it.
+    #[inline(always)]
     pub(super) fn pop(&mut self) -> Option<Partner> {
-        loop {
-            let first = self.head?;
-            // SAFETY: the node is queued here. Its owner cannot leave before it is woken through
-            // this node, or has taken this channel's lock.
-            let (node, wait) = unsafe { (first.as_ref(), self.remove(first.as_ref())?.as_ref()) };
-            if let Some(wakeup) = wait.win(first).filter(Wakeup::claim) {
-                let slot = node.slot;
-                return Some(Partner { slot, wakeup });
+        self.pop_while(|queue| queue.head.is_some())
+    }
+
+    /// As `pop`, for any queue: it stops at a future.
+    pub(super) fn pop_parked(&mut self) -> Option<Partner> {
+        self.pop_while(Self::starts_with_parked)
+    }
+
+    #[inline]
+    fn pop_while(&mut self, goes_on: impl Fn(&Self) -> bool) -> Option<Partner> {
+        while goes_on(self) {
+            if let Some(partner) = self.pop_one() {
+                return Some(partner);
             }
         }
+        None
     }
 }

@@ -35,7 +35,7 @@ pub fn has_receivers<T>(chan: &Chan<T>) -> bool {
 }
 
 /// As [`Chan::try_send`], for a caller that holds an internal lock. It returns false instead of
-/// panicking if the channel is closed.
+/// panicking if the channel is closed, and calls no future's waker.
 pub fn offer<T: Copy>(chan: &Chan<T>, value: T) -> bool {
     chan.0.offer(value)
 }

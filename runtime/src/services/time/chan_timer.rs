@@ -20,7 +20,7 @@ use crate::ground::clock::Nanos;
 use crate::ground::shim::Lock;
 use crate::sched::timers::{Alarm, ClockId, Scheduled, Trigger};
 use crate::sched::{nanotime, uninterrupted};
-use crate::services::chan::{Chan, Receiver, RecvHook, has_receivers, hooked_receiver};
+use crate::services::chan::{Chan, Receiver, RecvHook, has_receivers, hooked_receiver, offer};
 
 /// When a timer ticks, counted from the moment it is set.
 #[derive(Clone, Copy)]
@@ -116,11 +116,11 @@ impl ChanTimer {
         let Some(now) = clock.now().filter(|&now| when <= now) else {
             return;
         };
-        let sent = uninterrupted(|| self.ticks.try_send(when.to_instant()));
         debug_assert!(
-            sent.is_ok(),
+            self.is_drained(),
             "a timer is armed only while its channel is empty"
         );
+        offer(&self.ticks, when.to_instant());
         *state = match repeat {
             Repeat::Once(_) => State::Idle,
             Repeat::Every(period) if self.is_drained() => self.arm_next(clock, when, period, now),

@@ -5,10 +5,14 @@
 //!    nothing is ready now, nothing was at one instant, which is what `default` means.
 //! 3. Queue on every channel, and park. The first partner to claim the shared [`Wait`] wins.
 //! 4. Leave the other queues.
+//!
+//! A channel on which futures wait is left to the second step. Their wakers are called once the
+//! locks are released, which for a select that parks is the end of its commit step.
 
 use std::cell::Cell;
 use std::marker::PhantomData;
 use std::ptr::{self, NonNull};
+use std::sync::Arc;
 
 use gopark_trace::{Site, WaitReason};
 
@@ -21,6 +25,8 @@ use crate::services::chan::RecvHook;
 use crate::services::chan::channel::{Attempt, Channel, Core, Direction, Queues, send_on_closed};
 use crate::services::chan::operands::Handle;
 use crate::services::chan::queue::{Node, Wait};
+use crate::services::chan::task::Woken;
+use crate::services::chan::turns::Party;
 
 /// Whether a select waits when no case is ready.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,6 +54,8 @@ pub struct Case<'a> {
 /// The steps that depend on `T`.
 struct Typed {
     attempt: unsafe fn(&Case<'_>, NonNull<Core>, &mut Queues) -> Attempt,
+    attempt_in_turn: unsafe fn(&Case<'_>, NonNull<Core>, &mut Queues, Party<'_>, &mut Woken) -> bool,
+    wake_tasks: unsafe fn(NonNull<Core>, &mut Queues, &mut Woken),
     slot_is_full: unsafe fn(&Case<'_>) -> bool,
     note_transfer: unsafe fn(&Case<'_>),
 }
@@ -78,6 +86,16 @@ impl<'a> Case<'a> {
                     let channel = channel.cast::<Channel<T>>().as_ref();
                     channel.attempt(queues, case.direction, case.node.slot.cast().as_mut())
                 },
+                // SAFETY: as above.
+                attempt_in_turn: |case, channel, queues, party, woken| unsafe {
+                    let channel = channel.cast::<Channel<T>>().as_ref();
+                    let slot = case.node.slot.cast().as_mut();
+                    channel.attempt_in_turn(queues, case.direction, slot, party, woken)
+                },
+                // SAFETY: as above.
+                wake_tasks: |channel, queues, woken| unsafe {
+                    (channel.cast::<Channel<T>>().as_ref()).wake_tasks(queues, woken);
+                },
                 slot_is_full: |case| {
                     // SAFETY: as above, and the node is not queued.
                     unsafe { case.node.slot.cast::<Option<T>>().as_ref() }.is_some()
@@ -92,7 +110,7 @@ impl<'a> Case<'a> {
             handle: end.chan.map(Handle::new),
             direction,
             typed,
-            hook: end.hook,
+            hook: end.hook.map(Arc::as_ref),
             node: Node::new(slot),
             guard: Cell::new(None),
             borrows: PhantomData,
@@ -125,6 +143,35 @@ impl<'a> Case<'a> {
         self.channel().map_or(Attempt::WouldBlock, attempt)
     }
 
+    /// # Safety
+    /// As for `attempt`.
+    #[cold]
+    unsafe fn attempt_in_turn(
+        &self,
+        queues: &mut Queues,
+        mode: Mode,
+        woken: &mut Option<Box<Woken>>,
+    ) -> bool {
+        let party = match mode {
+            Mode::Wait => Party::Parking,
+            Mode::Poll => Party::Trying,
+        };
+        let woken = woken.get_or_insert_default();
+        // SAFETY: by the caller's promise.
+        self.channel().is_some_and(|channel| unsafe {
+            (self.typed.attempt_in_turn)(self, channel, queues, party, woken)
+        })
+    }
+
+    /// # Safety
+    /// `queues` must be those of this case's channel.
+    unsafe fn wake_tasks(&self, queues: &mut Queues, woken: &mut Woken) {
+        if let Some(channel) = self.channel() {
+            // SAFETY: by the caller's promise.
+            unsafe { (self.typed.wake_tasks)(channel, queues, woken) };
+        }
+    }
+
     #[inline]
     fn attempt_alone(&self) -> Attempt {
         match self.core() {
@@ -153,13 +200,14 @@ pub(super) fn choose(cases: &mut [Case<'_>], scratch: &mut [u32], mode: Mode) ->
         .for_each(RecvHook::before_recv);
 
     let attempt = |&index: &u32| match cases[index as usize].attempt_alone() {
-        Attempt::Over(partner) => Some((index as usize, partner)),
+        Attempt::Over(partner) => Some(Some((index as usize, partner))),
         Attempt::WouldBlock => None,
+        Attempt::TakesTurns => Some(None),
     };
     let (chosen, partner) = match poll_order.iter().find_map(attempt) {
-        Some(over) => over,
+        Some(Some(over)) => over,
         None if mode == Mode::Poll && cases.len() <= 1 => return None,
-        None => choose_locked(cases, poll_order, lock_order, mode, site)?,
+        _ => choose_locked(cases, poll_order, lock_order, mode, WaitReason::Select, site)?,
     };
     partner.into_iter().for_each(Wakeup::wake);
 
@@ -170,6 +218,28 @@ pub(super) fn choose(cases: &mut [Case<'_>], scratch: &mut [u32], mode: Mode) ->
     }
     case.hook.inspect(|hook| hook.after_recv());
     Some(chosen)
+}
+
+/// Does a send or a receive on a channel where futures wait, as a select of one case.
+///
+/// # Safety
+/// `wait` must be that of a single operation on a live `Chan<T>`, and the slot fit for `direction`.
+#[cold]
+#[inline(never)]
+pub(in crate::services::chan) unsafe fn wait_in_turn<T>(
+    wait: &Wait,
+    direction: Direction,
+    slot: &mut Option<T>,
+    site: Site,
+) {
+    let mut case = Case::new(End::plain(None), direction, slot);
+    case.handle = wait.handle();
+    let reason = match direction {
+        Direction::Send => WaitReason::ChanSend,
+        Direction::Recv => WaitReason::ChanReceive,
+    };
+    let over = choose_locked(&[case], &[0], &mut [0], Mode::Wait, reason, site);
+    over.and_then(|(_, partner)| partner).into_iter().for_each(Wakeup::wake);
 }
 
 #[cold]
@@ -212,6 +282,25 @@ fn choose_locked(
     poll_order: &[u32],
     holders: &mut [u32],
     mode: Mode,
+    reason: WaitReason,
+    site: Site,
+) -> Option<(usize, Option<Wakeup>)> {
+    loop {
+        let over = choose_once(cases, poll_order, holders, mode, reason, site);
+        if over.is_some() || mode == Mode::Poll {
+            return over;
+        }
+    }
+}
+
+/// Steps 2 to 4. For a select that waits, `None` means that it has to start again.
+#[inline(always)]
+fn choose_once(
+    cases: &[Case<'_>],
+    poll_order: &[u32],
+    holders: &mut [u32],
+    mode: Mode,
+    reason: WaitReason,
     site: Site,
 ) -> Option<(usize, Option<Wakeup>)> {
     let holders = lock_all(cases, holders);
@@ -233,12 +322,20 @@ fn choose_locked(
     };
 
     let mut over = None;
+    // Set if futures wait on any of the channels.
+    let mut woken = None::<Box<Woken>>;
     for (index, case) in in_poll_order() {
         with_queues(case, &mut |_, queues| {
-            // SAFETY: they are its queues, and the loop ends with the first `Over`.
-            if let Attempt::Over(partner) = unsafe { case.attempt(queues) } {
-                over = Some((index, partner));
-            }
+            // SAFETY: they are its queues, and the loop ends with the first that is over.
+            over = unsafe {
+                match case.attempt(queues) {
+                    Attempt::Over(partner) => Some((index, partner)),
+                    Attempt::WouldBlock => None,
+                    Attempt::TakesTurns => {
+                        (case.attempt_in_turn(queues, mode, &mut woken)).then_some((index, None))
+                    }
+                }
+            };
         });
         if over.is_some() {
             break;
@@ -248,6 +345,7 @@ fn choose_locked(
         holders
             .iter()
             .for_each(|&held| drop(cases[held as usize].guard.take()));
+        woken.into_iter().for_each(|woken| woken.wake());
         return over;
     }
 
@@ -258,10 +356,16 @@ fn choose_locked(
             core.enlist(queues, case.direction, &case.node, &wait)
         });
     }
+    if let Some(woken) = &mut woken {
+        for case in cases {
+            // SAFETY: they are its queues.
+            with_queues(case, &mut |_, queues| unsafe { case.wake_tasks(queues, woken) });
+        }
+    }
     let reason = if holders.is_empty() {
         WaitReason::SelectNoCases
     } else {
-        WaitReason::Select
+        reason
     };
     let (all, held) = (ptr::from_ref(cases), ptr::from_ref(holders));
     // SAFETY: we may be woken once the first lock is released, but cannot return before the last
@@ -274,6 +378,7 @@ fn choose_locked(
                 last = (*all)[(*held)[at] as usize].guard.take();
             }
             drop(last);
+            woken.into_iter().for_each(|woken| woken.wake());
         });
     }
 
@@ -286,7 +391,7 @@ fn choose_locked(
             None => {}
         }
     }
-    winner
+    winner.filter(|_| !wait.restarts())
 }
 
 /// Locks each channel once, and returns the indices of the cases that hold the guards, in the

@@ -6,8 +6,9 @@ mod operand;
 
 use std::fmt;
 
+pub(super) use choose::wait_in_turn;
 pub use choose::{Case, Mode};
-pub use operand::{RecvOperand, SendOperand};
+pub use operand::{RecvOperand, SendOperand, clone_receiver, clone_sender};
 
 /// For `select!`: returns the index of the case that took place. It allocates nothing.
 #[inline]

@@ -40,14 +40,30 @@ pub trait SendOperand {
 #[expect(missing_debug_implementations)]
 pub struct End<'a, T> {
     pub(super) chan: Option<&'a Chan<T>>,
-    pub(super) hook: Option<&'a dyn RecvHook>,
+    pub(super) hook: Option<&'a Arc<dyn RecvHook>>,
 }
 
 impl<'a, T> End<'a, T> {
     #[inline]
-    fn plain(chan: Option<&'a Chan<T>>) -> Self {
+    pub(super) fn plain(chan: Option<&'a Chan<T>>) -> Self {
         Self { chan, hook: None }
     }
+}
+
+/// For `select!`: a handle that borrows nothing from the operand's temporaries.
+#[inline]
+pub fn clone_receiver<C: RecvOperand>(operand: &C) -> Option<Receiver<C::Item>> {
+    let End { chan, hook } = operand.recv_end();
+    chan.map(|chan| Receiver {
+        chan: chan.clone(),
+        hook: hook.cloned(),
+    })
+}
+
+/// As [`clone_receiver`].
+#[inline]
+pub fn clone_sender<C: SendOperand>(operand: &C) -> Option<Chan<C::Item>> {
+    operand.send_end().chan.cloned()
 }
 
 impl<T> RecvOperand for Receiver<T> {
@@ -57,7 +73,7 @@ impl<T> RecvOperand for Receiver<T> {
     fn recv_end(&self) -> End<'_, T> {
         End {
             chan: Some(&self.chan),
-            hook: self.hook.as_deref(),
+            hook: self.hook.as_ref(),
         }
     }
 }
