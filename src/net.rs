@@ -6,7 +6,11 @@
 //! other descriptor that can be polled.
 //!
 //! Everything here also works on plain threads, and a socket may be shared by several runtimes and
-//! outlive them. Under [`synctest`](crate::synctest), opening a socket or doing I/O on one panics.
+//! outlive them. Under [`synctest`](crate::synctest), opening a socket or doing I/O on one panics:
+//! use a [`pipe`] there.
+//!
+//! With the feature `hyper`, the streams have hyper's `Read` and `Write`. With `tokio` or
+//! `futures-io`, `Compat` gives them that crate's `AsyncRead` and `AsyncWrite`.
 //!
 //! ```
 //! use gopark::net::{TcpListener, TcpStream};
@@ -40,7 +44,9 @@ pub use std::net::{
     ToSocketAddrs,
 };
 
+#[cfg(any(feature = "futures-io", feature = "tokio"))]
+pub use gopark_net::Compat;
 pub use gopark_net::{
-    Incoming, Pollable, TcpListener, TcpStream, UdpSocket, UnixDatagram, UnixIncoming,
-    UnixListener, UnixStream, is_closed, lookup_host,
+    Incoming, PipeStream, Pollable, TcpListener, TcpStream, UdpSocket, UnixDatagram, UnixIncoming,
+    UnixListener, UnixStream, is_closed, lookup_host, pipe,
 };

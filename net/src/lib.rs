@@ -7,6 +7,8 @@ mod stream;
 
 mod dial;
 mod fd;
+mod pipe;
+mod poll;
 mod pollable;
 mod resolve;
 mod resolver;
@@ -18,6 +20,9 @@ mod udp;
 mod unix;
 
 pub use fd::is_closed;
+pub use pipe::{PipeStream, pipe};
+#[cfg(any(feature = "futures-io", feature = "tokio"))]
+pub use poll::Compat;
 pub use pollable::Pollable;
 pub use resolve::lookup_host;
 pub use tcp::{Incoming, TcpListener, TcpStream};

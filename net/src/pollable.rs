@@ -24,7 +24,7 @@ use crate::fd::{Descriptor, Direction};
 /// gopark::blocking(|| child.wait())?;
 /// # io::Result::Ok(())
 /// ```
-pub struct Pollable(Descriptor<File>);
+pub struct Pollable(pub(crate) Descriptor<File>);
 
 descriptor_traits!(Pollable);
 time_limits!(Pollable);

@@ -2,9 +2,12 @@
 
 use std::fs::File;
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut, Read, Write};
+use std::mem::MaybeUninit;
 use std::net::TcpStream;
 use std::os::unix::net::UnixStream;
 use std::{fmt, mem};
+
+use rustix::net::{RecvFlags, Shutdown};
 
 use crate::fd::{Descriptor, Direction, View, Writer};
 use crate::sys;
@@ -21,6 +24,12 @@ pub(super) trait Stream: View {
         sys::recv_vectored(self, bufs)
     }
 
+    /// Returns how many bytes it has initialised.
+    fn read_uninit_once(&self, buf: &mut [MaybeUninit<u8>]) -> io::Result<usize> {
+        let ((filled, _), _) = rustix::net::recv(self, buf, RecvFlags::DONTWAIT)?;
+        Ok(filled.len())
+    }
+
     #[inline]
     fn write_once(&self, buf: &[u8]) -> io::Result<usize> {
         sys::send(self, buf)
@@ -28,6 +37,10 @@ pub(super) trait Stream: View {
 
     fn write_vectored_once(&self, bufs: &[IoSlice<'_>]) -> io::Result<usize> {
         sys::send_vectored(self, bufs)
+    }
+
+    fn end_writing(&self) -> io::Result<()> {
+        Ok(rustix::net::shutdown(self, Shutdown::Write)?)
     }
 }
 
@@ -49,12 +62,21 @@ impl Stream for File {
         self.read_vectored(bufs)
     }
 
+    fn read_uninit_once(&self, buf: &mut [MaybeUninit<u8>]) -> io::Result<usize> {
+        Ok(rustix::io::read(self, buf)?.0.len())
+    }
+
     fn write_once(mut self: &Self, buf: &[u8]) -> io::Result<usize> {
         self.write(buf)
     }
 
     fn write_vectored_once(mut self: &Self, bufs: &[IoSlice<'_>]) -> io::Result<usize> {
         self.write_vectored(bufs)
+    }
+
+    /// Only `close` tells the reader of a pipe.
+    fn end_writing(&self) -> io::Result<()> {
+        Ok(())
     }
 }
 
@@ -159,7 +181,7 @@ pub(super) fn write_fmt<S: Stream>(
 
 /// Never inlined, because the user's `Display` may use thread-locals.
 #[inline(never)]
-fn format(text: fmt::Arguments<'_>) -> String {
+pub(super) fn format(text: fmt::Arguments<'_>) -> String {
     fmt::format(text)
 }
 

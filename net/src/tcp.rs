@@ -71,7 +71,7 @@ impl TcpListener {
 /// assert_eq!(stream.read(&mut [0; 64]).unwrap_err().kind(), ErrorKind::TimedOut);
 /// # std::io::Result::Ok(())
 /// ```
-pub struct TcpStream(Descriptor<net::TcpStream>);
+pub struct TcpStream(pub(crate) Descriptor<net::TcpStream>);
 
 socket_traits!(TcpStream, net::TcpStream);
 time_limits!(TcpStream);

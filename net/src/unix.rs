@@ -66,7 +66,7 @@ impl UnixListener {
 /// assert_eq!(io::read_to_string(right)?, "hello");
 /// # io::Result::Ok(())
 /// ```
-pub struct UnixStream(Descriptor<net::UnixStream>);
+pub struct UnixStream(pub(crate) Descriptor<net::UnixStream>);
 
 socket_traits!(UnixStream, net::UnixStream);
 time_limits!(UnixStream);

@@ -5,6 +5,7 @@ pub use gopark_trace::{Site, WaitReason};
 
 pub use crate::entry::pages as recording;
 pub use crate::ground::clock::Nanos;
+pub use crate::ground::panic::contain_panic;
 pub use crate::ground::sys::process::{PerProcess, prepare_process};
 pub use crate::sched::goroutine::on_abandon;
 pub use crate::sched::last_calls::Call;
@@ -43,7 +44,7 @@ pub mod signal {
 
 /// Readiness of descriptors.
 pub mod poller {
-    pub use crate::sched::netpoll::{Listener, Readiness, Registration, park, register};
+    pub use crate::sched::netpoll::{Listener, Readiness, Registration, Waiter, park, register};
 }
 
 /// Events of the crates that build on this one.

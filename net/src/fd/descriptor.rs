@@ -5,6 +5,7 @@ use std::marker::PhantomData;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::panic::Location;
 use std::sync::Arc;
+use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 use std::{fmt, thread};
 
@@ -56,7 +57,7 @@ pub(crate) fn forbid_synctest() {
     assert!(
         caller() != Caller::Synctest,
         "real I/O inside synctest::run: its clock is virtual and its schedule must be replayable; \
-         use channels in place of sockets and signals there, or run this test on a Runtime"
+         use net::pipe or channels in place of sockets and signals there, or run this test on a Runtime"
     );
 }
 
@@ -200,6 +201,47 @@ impl<V: View> Descriptor<V> {
         result
     }
 
+    /// As `call`, for a task. A write takes the writers' turn, but only for its system call.
+    pub(crate) fn poll_call<T>(
+        &self,
+        direction: Direction,
+        cx: &Context<'_>,
+        mut op: impl FnMut(&V) -> io::Result<T>,
+    ) -> Poll<io::Result<T>> {
+        forbid_synctest();
+        let (waits, needs_turn) = (&self.inner.waits, direction == Direction::Write);
+        loop {
+            self.check_deadline(direction)?;
+            let seen = waits.half(direction).edges();
+            let event = if needs_turn && !waits.try_take_turn() {
+                Event::Turn
+            } else {
+                let result = self.with(&mut op);
+                if needs_turn {
+                    waits.end_turn();
+                }
+                match result {
+                    Err(error) if error.kind() == ErrorKind::Interrupted => continue,
+                    Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+                    result => return Poll::Ready(result),
+                }
+                Event::Edge(direction, seen)
+            };
+            ready!(waits.wait_as_task(event, cx, Arc::strong_count(&self.inner)))?;
+        }
+    }
+
+    /// As in Go, a call past its deadline fails even if it would not have had to wait.
+    #[inline]
+    fn check_deadline(&self, direction: Direction) -> io::Result<()> {
+        let waits = &self.inner.waits;
+        if has_passed(waits.half(direction).deadline()) {
+            waits.slot.check_open()?;
+            return Err(timeout_error());
+        }
+        Ok(())
+    }
+
     /// Wakes all waiting calls. The descriptor is closed when the last system call has left it.
     pub(crate) fn close(&self) -> io::Result<()> {
         self.inner.waits.close().map(drop)
@@ -331,15 +373,9 @@ impl<'a, V: View> Call<'a, V> {
         }
     }
 
-    /// As in Go, a call past its deadline fails even if it would not have had to wait.
     #[inline]
     fn check_deadline(&self) -> io::Result<()> {
-        let waits = &self.descriptor.inner.waits;
-        if has_passed(waits.half(self.direction).deadline()) {
-            waits.slot.check_open()?;
-            return Err(io::Error::new(ErrorKind::TimedOut, "i/o timeout"));
-        }
-        Ok(())
+        self.descriptor.check_deadline(self.direction)
     }
 
     #[inline]
@@ -388,6 +424,11 @@ impl<'a, V: View> Call<'a, V> {
             }
         }
     }
+}
+
+#[cold]
+pub(crate) fn timeout_error() -> io::Error {
+    io::Error::new(ErrorKind::TimedOut, "i/o timeout")
 }
 
 #[inline]

@@ -186,7 +186,7 @@ impl fmt::Display for Closed {
 impl error::Error for Closed {}
 
 #[cold]
-fn closed_error() -> io::Error {
+pub(crate) fn closed_error() -> io::Error {
     io::Error::new(io::ErrorKind::NotConnected, Closed)
 }
 

@@ -14,9 +14,13 @@
 //!
 //! A plain thread needs no edges, since `poll(2)` reports levels. Where a goroutine would join a
 //! queue, it leaves a [`ThreadWaker`].
+//!
+//! A task waits as a goroutine does, with its waker in the queue. If no goroutine polls it, the
+//! descriptor is registered with the [`reactor`].
 
 use std::ptr::NonNull;
 use std::sync::{Arc, Weak};
+use std::task::{Context, Poll};
 use std::{io, mem};
 
 use gopark_runtime::plumbing::poller::{self, Listener, Readiness, Registration};
@@ -25,7 +29,8 @@ use gopark_runtime::plumbing::{
     Alarm, Caller, Nanos, Scheduled, Site, Trigger, caller, nanotime, schedule,
 };
 
-use super::queue::{Node, Queue};
+use super::queue::{Node, Queue, Task};
+use super::reactor;
 use super::slot::{Slot, Visit};
 use super::waker::ThreadWaker;
 
@@ -95,6 +100,7 @@ struct Waiters {
     timer: Option<(Nanos, Scheduled)>,
     /// One for each runtime whose goroutines have waited here.
     registrations: Vec<Arc<Registration>>,
+    reactor: Option<reactor::Registration>,
     /// The runtime of the writer that has the turn, once it has parked. In a forked child that
     /// writer is gone without having been abandoned.
     turn_holder: Option<Arc<Registration>>,
@@ -107,6 +113,15 @@ impl Waiters {
 
     fn wake_threads(&self) {
         self.threads.iter().for_each(|thread| thread.wake());
+    }
+
+    #[inline]
+    fn queue(&mut self, event: Event) -> &mut Queue {
+        match event {
+            Event::Edge(Direction::Read, _) => &mut self.readers,
+            Event::Edge(Direction::Write, _) => &mut self.writers,
+            Event::Turn => &mut self.next_writers,
+        }
     }
 
     fn take_queues(&mut self) -> [Queue; 3] {
@@ -172,6 +187,7 @@ impl Waits {
         let registrations = (
             mem::take(&mut waiters.registrations),
             waiters.turn_holder.take(),
+            waiters.reactor.take(),
         );
         let timer = waiters.timer.take();
         self.retire_timer();
@@ -206,7 +222,7 @@ impl Waits {
         waiters.wake_threads();
         let queue = mem::take(&mut waiters.next_writers);
         drop(waiters);
-        let awaited = !queue.is_empty();
+        let awaited = queue.has_goroutines();
         queue.wake_all();
         awaited
     }
@@ -252,7 +268,60 @@ impl Waits {
                 }
             }
         }
-        let limit = self.limit(event, expiry);
+        self.set_timer(&mut waiters, self.limit(event, expiry));
+        let node = Node::default();
+        let node = NonNull::from(&node);
+        // SAFETY: the commit step only links the node and unlocks. The node stays on this stack,
+        // untouched, until the wake-up that it holds is used.
+        unsafe {
+            poller::park(site, move |wakeup| {
+                waiters.queue(event).push(node, wakeup);
+                drop(waiters);
+            });
+        }
+        Ok(())
+    }
+
+    /// As `wait`, for a task on a descriptor with so many `handles`. `Ready` means: look again.
+    #[inline(never)]
+    pub(super) fn wait_as_task(
+        self: &Arc<Self>,
+        event: Event,
+        cx: &Context<'_>,
+        handles: usize,
+    ) -> Poll<io::Result<()>> {
+        let mut task = Task::new(cx);
+        let mut waiters = self.waiters.lock();
+        self.slot.check_open()?;
+        match event {
+            Event::Turn if !self.watch_turn(&mut waiters) => return Poll::Ready(Ok(())),
+            Event::Turn => {}
+            Event::Edge(direction, seen) if self.half(direction).edges() != seen => {
+                return Poll::Ready(Ok(()));
+            }
+            Event::Edge(..) if caller() == Caller::Thread => {
+                if (waiters.reactor.as_ref()).is_none_or(reactor::Registration::is_inherited) {
+                    // As in `register`, this visit is never the last one.
+                    let visit = self.slot.visit()?;
+                    let listener = Arc::downgrade(self) as Weak<dyn Listener>;
+                    waiters.reactor = Some(reactor::register(visit.fd(), listener)?);
+                }
+            }
+            Event::Edge(..) => {
+                let index = self.registration(&mut waiters)?;
+                task.counted = Some(waiters.registrations[index].count_waiter());
+            }
+        }
+        self.set_timer(&mut waiters, self.limit(event, Nanos::NEVER));
+        let displaced = waiters.queue(event).push_task(task, handles);
+        drop(waiters);
+        displaced.finish();
+        Poll::Pending
+    }
+
+    /// Sees to it that the queues are emptied by `limit`.
+    #[inline]
+    fn set_timer(self: &Arc<Self>, waiters: &mut Waiters, limit: Nanos) {
         if !waiters.rings_by(limit) {
             let timer = Arc::new(DeadlineTimer {
                 waits: Arc::downgrade(self),
@@ -260,22 +329,6 @@ impl Waits {
             });
             waiters.timer = Some((limit, schedule(limit, Trigger::Chore(timer))));
         }
-        let node = Node::default();
-        let node = NonNull::from(&node);
-        // SAFETY: the commit step only links the node and unlocks. The node stays on this stack,
-        // untouched, until the wake-up that it holds is used.
-        unsafe {
-            poller::park(site, move |wakeup| {
-                let queue = match event {
-                    Event::Edge(Direction::Read, _) => &mut waiters.readers,
-                    Event::Edge(Direction::Write, _) => &mut waiters.writers,
-                    Event::Turn => &mut waiters.next_writers,
-                };
-                queue.push(node, wakeup);
-                drop(waiters);
-            });
-        }
-        Ok(())
     }
 
     #[cold]

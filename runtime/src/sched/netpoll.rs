@@ -37,6 +37,20 @@ pub struct Readiness {
     pub hangup: bool,
 }
 
+impl Readiness {
+    /// What an event of mio's says.
+    #[inline]
+    pub fn of(event: &mio::event::Event) -> Self {
+        let read_over = event.is_read_closed() || event.is_error();
+        let write_over = event.is_write_closed() || event.is_error();
+        Self {
+            read: event.is_readable() || read_over,
+            write: event.is_writable() || write_over,
+            hangup: read_over || write_over,
+        }
+    }
+}
+
 /// Told of each edge of a descriptor's readiness.
 pub trait Listener: Send + Sync {
     /// Runs on a scheduler's stack, with no lock held. It must neither block nor panic.
@@ -96,7 +110,23 @@ pub unsafe fn park(site: Site, commit: impl FnOnce(Wakeup)) {
     machine::if_worker(|machine| _ = machine.scheduler.poller.waiters.fetch_sub(1, Relaxed));
 }
 
+/// Counts as a goroutine in [`park`] until it is dropped.
+#[derive(Debug)]
+pub struct Waiter(Weak<Scheduler>);
+
+impl Drop for Waiter {
+    fn drop(&mut self) {
+        (self.0.upgrade()).inspect(|ours| _ = ours.poller.waiters.fetch_sub(1, Relaxed));
+    }
+}
+
 impl Registration {
+    /// For a task that waits for the descriptor.
+    pub fn count_waiter(&self) -> Waiter {
+        (self.runtime.upgrade()).inspect(|ours| _ = ours.poller.waiters.fetch_add(1, Relaxed));
+        Waiter(self.runtime.clone())
+    }
+
     /// Whether this is with the caller's runtime.
     #[inline]
     pub fn serves_caller(&self) -> bool {
@@ -202,14 +232,7 @@ impl Shard {
         let table = self.table.lock();
         deliveries.extend(events.iter().filter_map(|event| {
             let listener = table.listeners.get(event.token().0)?.as_ref()?.upgrade()?;
-            let read_over = event.is_read_closed() || event.is_error();
-            let write_over = event.is_write_closed() || event.is_error();
-            let readiness = Readiness {
-                read: event.is_readable() || read_over,
-                write: event.is_writable() || write_over,
-                hangup: read_over || write_over,
-            };
-            Some((listener, readiness))
+            Some((listener, Readiness::of(event)))
         }));
     }
 }
