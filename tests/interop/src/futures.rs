@@ -12,7 +12,7 @@ use tokio::time::timeout;
 
 const BRIEF: Duration = Duration::from_millis(10);
 
-fn tokio() -> tokio::runtime::Runtime {
+pub(crate) fn tokio() -> tokio::runtime::Runtime {
     tokio::runtime::Builder::new_multi_thread()
         .worker_threads(2)
         .enable_all()

@@ -1,6 +1,9 @@
-//! gopark beside rustls and tokio, neither of which knows about it.
+//! gopark beside hyper, rustls, tokio and ureq, none of which knows about it.
 #![cfg(test)]
 
+mod channels;
 mod epoch;
 mod futures;
+mod streams;
 mod tls;
+mod web;

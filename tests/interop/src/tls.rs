@@ -11,8 +11,8 @@ use rustls::{
     ClientConfig, ClientConnection, RootCertStore, ServerConfig, ServerConnection, StreamOwned,
 };
 
-/// Starts an echo server for `clients` connections, with a certificate made on the spot.
-fn echo_server(clients: usize) -> (SocketAddr, Arc<ClientConfig>) {
+/// Both sides' settings for a certificate made on the spot, and that certificate.
+pub(crate) fn configs() -> (Arc<ServerConfig>, Arc<ClientConfig>, String) {
     let identity = rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap();
     let key = PrivatePkcs8KeyDer::from(identity.signing_key.serialize_der());
     let chain = vec![identity.cert.der().clone()];
@@ -34,7 +34,12 @@ fn echo_server(clients: usize) -> (SocketAddr, Arc<ClientConfig>) {
         .unwrap()
         .with_root_certificates(roots)
         .with_no_client_auth();
+    (server, Arc::new(client), identity.cert.pem())
+}
 
+/// Starts an echo server for `clients` connections.
+fn echo_server(clients: usize) -> (SocketAddr, Arc<ClientConfig>) {
+    let (server, client, _) = configs();
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = listener.local_addr().unwrap();
     go!(move || {
@@ -43,7 +48,7 @@ fn echo_server(clients: usize) -> (SocketAddr, Arc<ClientConfig>) {
             go!(echo(StreamOwned::new(session, stream.unwrap())));
         }
     });
-    (address, Arc::new(client))
+    (address, client)
 }
 
 fn echo(mut tls: StreamOwned<ServerConnection, TcpStream>) -> io::Result<()> {
