@@ -178,4 +178,9 @@ macro_rules! poll_traits {
         }
     )*};
 }
-poll_traits!(crate::TcpStream, crate::UnixStream, crate::Pollable, crate::PipeStream);
+poll_traits!(
+    crate::TcpStream,
+    crate::UnixStream,
+    crate::Pollable,
+    crate::PipeStream
+);

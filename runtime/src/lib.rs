@@ -46,7 +46,9 @@ pub use services::spawn::{JoinHandle, Scope, ScopedJoinHandle, SpawnError, scope
 /// A waker is called with no lock held, but perhaps on a scheduler's thread, so it should not
 /// block. If it panics, only the panic hook hears of it.
 pub mod chan {
-    pub use crate::services::chan::{IntoIter, Iter, RecvFuture, RecvOperand, SendFuture, SendOperand};
+    pub use crate::services::chan::{
+        IntoIter, Iter, RecvFuture, RecvOperand, SendFuture, SendOperand,
+    };
 }
 
 /// Names, ids, stack sizes and local variables of goroutines.

@@ -8,6 +8,7 @@ mod failures;
 mod http_server;
 mod kv_server;
 mod like_std;
+mod pipe;
 mod pollable;
 mod progress;
 mod resolver;

@@ -1,5 +1,6 @@
 //! The runtime as its users see it: goroutines, channels, the monitor, panics, stacks, shutdown.
 
+mod async_channels;
 mod bounds;
 mod channels;
 mod deadlock;
@@ -10,6 +11,7 @@ mod panics;
 mod scheduling;
 mod scopes;
 mod select;
+mod select_operands;
 mod settings;
 mod shutdown;
 mod spawning;

@@ -21,6 +21,6 @@ mod waker;
 
 pub(crate) use descriptor::{Descriptor, Writer, forbid_synctest, timeout_error};
 pub(crate) use queue::{Node, Queue, Task};
-pub(crate) use slot::{View, closed_error};
 pub use slot::is_closed;
+pub(crate) use slot::{View, closed_error};
 pub(crate) use waits::Direction;

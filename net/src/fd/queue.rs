@@ -97,7 +97,11 @@ impl Queue {
             return Displaced::Itself(mem::replace(known, task));
         }
         let is_full = self.tasks.len() >= most + SPARE_WAKERS;
-        let others = if is_full { mem::take(&mut self.tasks) } else { Vec::new() };
+        let others = if is_full {
+            mem::take(&mut self.tasks)
+        } else {
+            Vec::new()
+        };
         self.tasks.push(task);
         Displaced::Others(others)
     }

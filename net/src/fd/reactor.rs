@@ -38,7 +38,10 @@ pub(super) struct Registration {
 /// Watches `fd` for edges in both directions, starting with what is ready already.
 #[cold]
 #[inline(never)]
-pub(super) fn register(fd: BorrowedFd<'_>, listener: Weak<dyn Listener>) -> io::Result<Registration> {
+pub(super) fn register(
+    fd: BorrowedFd<'_>,
+    listener: Weak<dyn Listener>,
+) -> io::Result<Registration> {
     prepare_process();
     let (reactor, fd) = (&*REACTOR, fd.as_raw_fd());
     let state = &mut *reactor.lock();
@@ -51,7 +54,11 @@ pub(super) fn register(fd: BorrowedFd<'_>, listener: Weak<dyn Listener>) -> io::
     };
     state.last_token += 1;
     let token = Token(state.last_token);
-    registry.register(&mut SourceFd(&fd), token, Interest::READABLE | Interest::WRITABLE)?;
+    registry.register(
+        &mut SourceFd(&fd),
+        token,
+        Interest::READABLE | Interest::WRITABLE,
+    )?;
     state.listeners.insert(token, listener);
     Ok(Registration { reactor, token, fd })
 }
@@ -84,7 +91,10 @@ impl Drop for Registration {
 
 fn start() -> io::Result<(Registry, Waker)> {
     let poll = Poll::new()?;
-    let running = (poll.registry().try_clone()?, Waker::new(poll.registry(), WAKER)?);
+    let running = (
+        poll.registry().try_clone()?,
+        Waker::new(poll.registry(), WAKER)?,
+    );
     let builder = thread::Builder::new().name("gopark-poller".into());
     on_clean_thread(|| builder.spawn(|| serve(poll)))?;
     Ok(running)
@@ -103,10 +113,17 @@ fn serve(mut poll: Poll) {
         drop(state);
         lingered = is_idle;
         if let Err(error) = poll.poll(&mut events, is_idle.then_some(LINGER)) {
-            assert!(error.kind() == io::ErrorKind::Interrupted, "cannot poll for async tasks: {error}");
+            assert!(
+                error.kind() == io::ErrorKind::Interrupted,
+                "cannot poll for async tasks: {error}"
+            );
         }
         for event in &events {
-            let listener = REACTOR.lock().listeners.get(&event.token()).and_then(Weak::upgrade);
+            let listener = REACTOR
+                .lock()
+                .listeners
+                .get(&event.token())
+                .and_then(Weak::upgrade);
             listener.inspect(|listener| listener.ready(Readiness::of(event)));
         }
     }

@@ -131,12 +131,20 @@ fn wake_all(mut state: Guard<'_, State>) {
 }
 
 impl Flow {
-    pub(super) fn read(self: &Arc<Self>, buf: &mut [MaybeUninit<u8>], site: Site) -> io::Result<usize> {
+    pub(super) fn read(
+        self: &Arc<Self>,
+        buf: &mut [MaybeUninit<u8>],
+        site: Site,
+    ) -> io::Result<usize> {
         self.wait_for(Direction::Read, site, |state| state.read(buf))
     }
 
     /// Returns how many bytes were read, and why if that is not all.
-    pub(super) fn write(self: &Arc<Self>, mut bytes: Vec<u8>, site: Site) -> (usize, io::Result<()>) {
+    pub(super) fn write(
+        self: &Arc<Self>,
+        mut bytes: Vec<u8>,
+        site: Site,
+    ) -> (usize, io::Result<()>) {
         let offered = self.wait_for(Direction::Write, site, |state| {
             let offered = state.offer(&mut bytes)?;
             state.has_writer |= matches!(offered, Ok(1..));
@@ -190,7 +198,11 @@ impl Flow {
         Ok(())
     }
 
-    pub(super) fn set_deadline(&self, direction: Direction, deadline: Option<Instant>) -> io::Result<()> {
+    pub(super) fn set_deadline(
+        &self,
+        direction: Direction,
+        deadline: Option<Instant>,
+    ) -> io::Result<()> {
         let mut state = self.0.lock();
         state.check_open(direction)?;
         state.side(direction).deadline = deadline.map(Nanos::from_instant);

@@ -6,5 +6,8 @@ fn main() {
     gopark::select! { default {} } // error: has the form `default => body`
     gopark::select! { default => {} default => {} } // error: more than one `default` arm
     gopark::select! { case(c) => {} } // error: starts with `recv`, `send`, `send_from` or `default`, not `case`
+    gopark::select! { recv(c) -> _ if true => {} } // error: a condition in select! follows a comma
+    gopark::select! { default, if true => {} } // error: with no condition
+    gopark::select! { recv(c), if 1 => {} } // error: mismatched types
     gopark::select! { recv(c) => 1 default => 2 } // error: needs a comma after its body
 }

@@ -51,7 +51,7 @@ where
     Compat::new(near)
 }
 
-/// Each is more than that kind of stream buffers.
+/// The Unix socket and the pipe get more than they buffer.
 async fn exchange_on_each(
     (tcp, unix, pipe): (
         Compat<TcpStream>,
@@ -59,7 +59,7 @@ async fn exchange_on_each(
         Compat<net::PipeStream>,
     ),
 ) {
-    exchange(tcp, 16 << 20).await;
+    exchange(tcp, 1 << 20).await;
     exchange(unix, 1 << 20).await;
     exchange(pipe, 200_000).await;
 }

@@ -10,6 +10,7 @@
 mod affinity;
 mod channel;
 mod context;
+mod futures;
 mod handoff;
 mod join;
 mod map;

@@ -102,7 +102,8 @@ impl Task {
             let when = nanotime().after(self.grace.get());
             schedule(when, Trigger::Heard(self.this.clone()))
         };
-        self.timer.set(Some(self.timer.take().unwrap_or_else(start)));
+        self.timer
+            .set(Some(self.timer.take().unwrap_or_else(start)));
     }
 }
 

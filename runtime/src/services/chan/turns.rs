@@ -223,8 +223,14 @@ impl<T> Channel<T> {
         let can_send = |task: &&Task| buffered < self.limit_for_future(queues, Some(task));
         let can_recv = |_: &&Task| buffered > 0 || queues.senders.starts_with_parked();
         for (queue, task) in [
-            (&queues.senders, queues.senders.first_task().filter(can_send)),
-            (&queues.receivers, queues.receivers.first_task().filter(can_recv)),
+            (
+                &queues.senders,
+                queues.senders.first_task().filter(can_send),
+            ),
+            (
+                &queues.receivers,
+                queues.receivers.first_task().filter(can_recv),
+            ),
         ] {
             let Some(task) = task else { continue };
             task.wake(woken);

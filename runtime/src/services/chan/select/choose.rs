@@ -54,7 +54,8 @@ pub struct Case<'a> {
 /// The steps that depend on `T`.
 struct Typed {
     attempt: unsafe fn(&Case<'_>, NonNull<Core>, &mut Queues) -> Attempt,
-    attempt_in_turn: unsafe fn(&Case<'_>, NonNull<Core>, &mut Queues, Party<'_>, &mut Woken) -> bool,
+    attempt_in_turn:
+        unsafe fn(&Case<'_>, NonNull<Core>, &mut Queues, Party<'_>, &mut Woken) -> bool,
     wake_tasks: unsafe fn(NonNull<Core>, &mut Queues, &mut Woken),
     slot_is_full: unsafe fn(&Case<'_>) -> bool,
     note_transfer: unsafe fn(&Case<'_>),
@@ -207,7 +208,14 @@ pub(super) fn choose(cases: &mut [Case<'_>], scratch: &mut [u32], mode: Mode) ->
     let (chosen, partner) = match poll_order.iter().find_map(attempt) {
         Some(Some(over)) => over,
         None if mode == Mode::Poll && cases.len() <= 1 => return None,
-        _ => choose_locked(cases, poll_order, lock_order, mode, WaitReason::Select, site)?,
+        _ => choose_locked(
+            cases,
+            poll_order,
+            lock_order,
+            mode,
+            WaitReason::Select,
+            site,
+        )?,
     };
     partner.into_iter().for_each(Wakeup::wake);
 
@@ -239,7 +247,9 @@ pub(in crate::services::chan) unsafe fn wait_in_turn<T>(
         Direction::Recv => WaitReason::ChanReceive,
     };
     let over = choose_locked(&[case], &[0], &mut [0], Mode::Wait, reason, site);
-    over.and_then(|(_, partner)| partner).into_iter().for_each(Wakeup::wake);
+    over.and_then(|(_, partner)| partner)
+        .into_iter()
+        .for_each(Wakeup::wake);
 }
 
 #[cold]
@@ -359,7 +369,9 @@ fn choose_once(
     if let Some(woken) = &mut woken {
         for case in cases {
             // SAFETY: they are its queues.
-            with_queues(case, &mut |_, queues| unsafe { case.wake_tasks(queues, woken) });
+            with_queues(case, &mut |_, queues| unsafe {
+                case.wake_tasks(queues, woken)
+            });
         }
     }
     let reason = if holders.is_empty() {
