@@ -57,7 +57,7 @@ pub(crate) fn forbid_synctest() {
     assert!(
         caller() != Caller::Synctest,
         "real I/O inside synctest::run: its clock is virtual and its schedule must be replayable; \
-         use net::pipe or channels in place of sockets and signals there, or run this test on a Runtime"
+         use channels or net::pipe in place of sockets and signals there, or run this test on a Runtime"
     );
 }
 
