@@ -24,7 +24,10 @@ fn a_receive_under_a_timeout_loses_no_message() {
         let tasks = [0, 1].map(|capacity| {
             let numbers = Chan::new(capacity);
             go!([numbers] move || {
-                (0..100).inspect(|&n| dawdle(n)).for_each(|n| numbers.send(n));
+                for n in 0..100 {
+                    dawdle(n);
+                    numbers.send(n);
+                }
                 numbers.close();
             });
             tokio.spawn(async move {

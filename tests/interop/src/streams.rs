@@ -166,7 +166,6 @@ fn futures_io_s_traits_carry_bytes_through_a_kernel_s_pipe() {
 #[test]
 fn the_wakers_of_abandoned_reads_do_not_pile_up() {
     struct Ignore;
-    #[allow(clippy::manual_noop_waker, reason = "its count is the subject")]
     impl std::task::Wake for Ignore {
         fn wake(self: std::sync::Arc<Self>) {}
     }
