@@ -86,7 +86,7 @@ fn play(tracer: &Tracer, script: &Script, name: &str) {
     ] {
         tracer.report(
             script,
-            Event::new(kind, None, Some(ProcId::FIRST)),
+            &Event::new(kind, None, Some(ProcId::FIRST)),
             Some(subject(name)),
         );
     }
