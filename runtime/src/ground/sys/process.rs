@@ -78,7 +78,7 @@ pub fn prepare_process() {
 
 /// Wraps the body of a thread that is about to be started, so that a fork waits until it has
 /// begun. std takes a global lock as a thread starts, and the user cannot tell when ours do.
-pub(crate) fn delaying_forks(body: impl FnOnce()) -> impl FnOnce() {
+pub(crate) fn delaying_forks<T>(body: impl FnOnce() -> T) -> impl FnOnce() -> T {
     struct Starting;
     impl Drop for Starting {
         fn drop(&mut self) {
@@ -89,7 +89,7 @@ pub(crate) fn delaying_forks(body: impl FnOnce()) -> impl FnOnce() {
     let starting = Starting;
     move || {
         drop(starting);
-        body();
+        body()
     }
 }
 
