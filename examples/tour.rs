@@ -140,18 +140,7 @@ fn contention(increments: u32) {
 }
 
 /// A parked goroutine costs about a page of memory, and no thread.
-fn parking(wanted: u32) {
-    // Leave some stacks for the other goroutines, and for the Ps' caches.
-    let limit = Handle::current().stats().stack_limit;
-    let room = limit.and_then(|limit| u32::try_from(limit / 10 * 9).ok());
-    let count = wanted.min(room.unwrap_or(wanted).max(1));
-    if count < wanted {
-        println!(
-            "Stack guards use mprotect here, so vm.max_map_count leaves room for {count} \
-             goroutines, not {wanted}."
-        );
-    }
-
+fn parking(count: u32) {
     let (start, memory_before) = (Instant::now(), resident_bytes());
     let gate = Chan::<()>::new(0);
     let (started, ended) = (Arc::new(WaitGroup::new()), Arc::new(WaitGroup::new()));

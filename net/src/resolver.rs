@@ -10,7 +10,7 @@ use std::sync::{Arc, OnceLock};
 use std::{io, thread};
 
 use gopark_runtime::plumbing::shim::Lock;
-use gopark_runtime::plumbing::{PerProcess, on_clean_thread};
+use gopark_runtime::plumbing::{PerProcess, on_clean_thread, start_thread};
 use gopark_runtime::{Chan, select};
 use gopark_sync::context::Context;
 
@@ -54,7 +54,7 @@ impl Query {
         }
         if state.threads < MAX_THREADS {
             let builder = thread::Builder::new().name("gopark-resolver".into());
-            match on_clean_thread(|| builder.spawn(serve)) {
+            match on_clean_thread(|| start_thread(builder, serve)) {
                 Ok(_) => state.threads += 1,
                 Err(_) if state.threads > 0 => {}
                 Err(error) => {

@@ -11,8 +11,8 @@ pub use crate::sched::last_calls::Call;
 pub use crate::sched::timers::{Alarm, ClockId, Scheduled, Trigger, schedule};
 pub use crate::sched::{
     Caller, Wakeup, any_requested, caller, can_spin, checkpoint, checkpoint_at, count_locks,
-    nanotime, on_clean_thread, out_of_line, park, proc_index, proc_key, random, switch_point,
-    uninterrupted,
+    nanotime, on_clean_thread, out_of_line, park, proc_index, proc_key, random, start_thread,
+    switch_point, uninterrupted,
 };
 pub use crate::services::chan::select::{Case, Mode, select};
 pub use crate::services::chan::{RecvHook, has_receivers, hooked_receiver, offer};

@@ -42,9 +42,7 @@ fn write_gauges(f: &mut fmt::Formatter<'_>, stats: &Stats) -> fmt::Result {
         ("detached_threads", stats.detached_threads, "Workers that run a goroutine with no P."),
         ("global_queue_length", stats.global_queue, "Goroutines in the global run queue."),
     ];
-    let limit =
-        (stats.stack_limit).map(|limit| ("stack_limit", limit, "Stacks that there can be."));
-    for (name, value, help) in gauges.into_iter().chain(limit) {
+    for (name, value, help) in gauges {
         write_head(f, name, "gauge", help)?;
         writeln!(f, "gopark_{name} {value}")?;
     }

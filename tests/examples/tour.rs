@@ -44,18 +44,14 @@ fn every_stop_reports_its_result_and_a_timing() {
 
 #[test]
 #[cfg(target_os = "linux")]
-fn it_parks_as_many_as_fit_when_guards_cost_mappings() {
+fn it_parks_them_all_when_guards_cost_mappings() {
     const WANTED: u64 = 40_000;
     let outcome = tour(&WANTED.to_string(), &[("GOPARK_STACK_GUARD", "mprotect")]);
     outcome.assert_success();
     assert_eq!(outcome.stderr, "");
-
-    // Each stack takes two mappings.
-    let mappings = number_in(&std::fs::read_to_string("/proc/sys/vm/max_map_count").unwrap());
-    let parked = number_in(line(&outcome, "park"));
-    assert!((WANTED.min(mappings / 4)..mappings / 2).contains(&parked));
-    assert_eq!(outcome.stdout.contains("vm.max_map_count"), parked < WANTED);
-    assert_eq!(number_in(line(&outcome, "wake")), parked);
+    for stop in ["park", "wake"] {
+        assert_eq!(number_in(line(&outcome, stop)), WANTED);
+    }
 }
 
 #[test]

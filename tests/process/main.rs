@@ -8,6 +8,7 @@ mod fork;
 mod handlers;
 mod inherited;
 mod limits;
+mod mappings;
 mod masks;
 mod no_proc;
 mod profilers;

@@ -4,7 +4,7 @@ use std::hint::black_box;
 use std::os::unix::process::ExitStatusExt;
 use std::time::Duration;
 
-use gopark::{Chan, Handle, JoinHandle, Runtime, go, goroutine, yield_now};
+use gopark::{Chan, JoinHandle, Runtime, go, goroutine, yield_now};
 use gopark_testkit::{
     Outcome, build, in_child, in_child_with, isolated, panic_message, payload_text, resident_bytes,
     run, run_with, runtime, wait_parked, wait_until,
@@ -151,12 +151,6 @@ fn exhaust_stacks() -> String {
     let message = payload_text(parked.pop().unwrap().join().unwrap_err());
     let survivors = parked.len();
     assert!(survivors > 100 && drops.get() == 1);
-    assert!(
-        Handle::current()
-            .stats()
-            .stack_limit
-            .is_none_or(|limit| survivors <= limit)
-    );
     gate.close();
     join_all(parked);
     assert_eq!((go!(|| 1).join().unwrap(), drops.get()), (1, survivors + 1));
@@ -165,17 +159,6 @@ fn exhaust_stacks() -> String {
 
 fn serial_runtime() -> Runtime {
     build(Runtime::builder().procs(1).max_threads(1).time_slice(None))
-}
-
-#[test]
-fn running_out_of_mappings_fails_one_goroutine() {
-    in_child_with(&GUARDS[1..], || {
-        assert_mentions(
-            &serial_runtime().run(exhaust_stacks),
-            &["out of stacks", "vm.max_map_count", "Raise"],
-        );
-    })
-    .assert_success();
 }
 
 fn limit_address_space() {

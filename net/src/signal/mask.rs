@@ -8,6 +8,8 @@ use std::sync::mpsc;
 use std::thread::{self, JoinHandle};
 use std::{io, mem, ptr};
 
+use gopark_runtime::plumbing::{on_clean_thread, start_thread};
+
 use super::Signal;
 
 /// The signals that a thread blocks.
@@ -61,7 +63,7 @@ impl Unblocker {
             Mask::all_but(signal).apply();
             let _ = stopped.recv();
         };
-        let thread = gopark_runtime::plumbing::on_clean_thread(|| builder.spawn(body))?;
+        let thread = on_clean_thread(|| start_thread(builder, body))?;
         Ok(Self { alive, thread })
     }
 

@@ -17,7 +17,7 @@ use std::thread::{self, JoinHandle};
 
 use gopark_runtime::Chan;
 use gopark_runtime::plumbing::shim::Lock;
-use gopark_runtime::plumbing::{offer, on_clean_thread, uninterrupted};
+use gopark_runtime::plumbing::{offer, on_clean_thread, start_thread, uninterrupted};
 use gopark_sync::context::Cancel;
 
 use super::handler::{self, Handlers};
@@ -125,7 +125,7 @@ impl Registry {
         let (writer, reader) = UnixStream::pair()?;
         let builder = thread::Builder::new().name("gopark-signals".into());
         let body = move || deliver_until_closed(reader);
-        let (thread, mask) = on_clean_thread(|| (builder.spawn(body), Mask::current()));
+        let (thread, mask) = on_clean_thread(|| (start_thread(builder, body), Mask::current()));
         self.thread = Some((thread?, mask));
         self.handlers.set_pipe(Some(writer));
         Ok(())

@@ -12,6 +12,8 @@ use gopark_trace::ProcId;
 
 use super::Runtime;
 use crate::ground::shim::explorer::{end_stalls, settle, wind_down};
+use crate::ground::stack::{GuardKind, mappings};
+use crate::ground::sys::memory::page_size;
 use crate::sched::Scheduler;
 use crate::sched::goroutine::{Runnable, arena};
 use crate::sched::netpoll::Poller;
@@ -30,8 +32,25 @@ pub struct ModelRuntime(Arc<Scheduler>);
 impl ModelRuntime {
     /// A runtime whose Ps are all idle, and which has no thread yet.
     pub fn new(procs: usize) -> Self {
+        Self::with_guards(procs, GuardKind::best())
+    }
+
+    /// One whose guards can be taken away.
+    pub fn with_mprotect_guards(procs: usize) -> Self {
+        mappings::set_limit(usize::MAX);
+        Self::with_guards(procs, GuardKind::Protection)
+    }
+
+    /// The same, where one guard makes them scarce.
+    pub fn with_scarce_guards(procs: usize) -> Self {
+        mappings::set_limit(4);
+        Self::with_guards(procs, GuardKind::Protection)
+    }
+
+    fn with_guards(procs: usize, guards: GuardKind) -> Self {
         let builder = Runtime::builder().procs(procs).stack_size(STACK_SIZE);
-        let config = builder.check().expect("the settings are valid");
+        let mut config = builder.check().expect("the settings are valid");
+        config.guards = guards;
         let scheduler = Scheduler::new(config, Poller::default(), spans::new_observer);
         Self(scheduler.expect("no trace is asked for"))
     }
@@ -99,6 +118,21 @@ impl ModelRuntime {
     /// Declares every thread that keeps a goroutine waiting to be away, as the monitor does.
     pub fn give_up_on_threads(&self) {
         self.0.awaited.review(&self.0, |_, _| true);
+    }
+
+    /// Takes every guard that it can, as a thread that is short of mappings does. Returns how many.
+    pub fn disarm(&self) -> usize {
+        let mut taken = 0;
+        arena::for_each(&self.0, |goroutine| {
+            taken += usize::from(goroutine.disarm())
+        });
+        taken
+    }
+
+    /// Whether the goroutine's stack that the caller is on has a guard from `mprotect`.
+    pub fn is_guarded() -> bool {
+        let here = std::ptr::from_ref(&std::hint::black_box(0_u8)).addr();
+        mappings::has_guard_in(here - STACK_SIZE - page_size()..here)
     }
 
     /// Runs `f` on the stack of each parked goroutine, as a dump with backtraces does.

@@ -8,6 +8,7 @@
 
 pub(crate) mod affinity;
 pub(crate) mod goroutine;
+mod guards;
 pub(crate) mod hook;
 mod idle;
 pub(crate) mod last_calls;
@@ -54,6 +55,7 @@ use run_queue::GlobalQueue;
 use template::Template;
 use threads::Threads;
 
+pub use guards::start_thread;
 pub(crate) use idle::Idle;
 pub use machine::{Caller, caller, can_spin, proc_index, random};
 pub(crate) use mailbox::Mailbox;

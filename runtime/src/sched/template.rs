@@ -7,9 +7,10 @@
 use std::io;
 use std::sync::mpsc;
 
+use super::guards::prepare_thread;
 use super::machine;
 use crate::ground::shim::{self, Lock, thread};
-use crate::ground::sys::process::delaying_forks;
+use crate::ground::stack::mappings::ThreadKind;
 
 type Job = Box<dyn FnOnce() + Send>;
 
@@ -22,7 +23,9 @@ impl Template {
         let mut template = self.0.lock();
         if template.is_none() && !shim::IS_MODEL {
             let (sender, jobs) = mpsc::channel::<Job>();
-            let body = delaying_forks(move || jobs.iter().for_each(|job| job()));
+            let body = prepare_thread(ThreadKind::Service, move || {
+                jobs.iter().for_each(|job| job())
+            })?;
             let builder = thread::Builder::new().name("gopark-template".into());
             *template = Some((sender, builder.spawn(body)?));
         }
@@ -43,7 +46,8 @@ impl Template {
 }
 
 /// Calls `start`, which starts a thread that will serve others, where that inherits nothing of a
-/// goroutine's. It blocks the caller meanwhile, and `start` must take none of our locks.
+/// goroutine's. It blocks the caller meanwhile, and `start` must take no lock that the
+/// caller may hold.
 #[inline(never)]
 pub fn on_clean_thread<T: Send + 'static>(start: impl FnOnce() -> T + Send + 'static) -> T {
     let template = machine::with(|machine| {

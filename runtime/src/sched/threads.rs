@@ -9,15 +9,17 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::{fmt, io, mem};
 
+use super::guards::prepare_thread;
 use super::idle::Holding;
 use super::mailbox::Mailbox;
 use super::proc::Proc;
 use super::{Scheduler, on_clean_thread, worker};
 use crate::ground::clock::Nanos;
 use crate::ground::shim::{Lock, thread};
-use crate::ground::sys::{self, ThreadId, process::delaying_forks};
+use crate::ground::stack::mappings::ThreadKind;
+use crate::ground::sys::{self, ThreadId};
 
-/// Host names are resolved on this stack.
+/// Host names are resolved on this stack, and signals are handled at its far end.
 const WORKER_STACK: usize = 2 << 20;
 
 #[derive(Default)]
@@ -144,7 +146,6 @@ impl Scheduler {
     pub(crate) fn start_first_worker(&self) -> io::Result<()> {
         // What our threads would set up at its first use, where a fork could leave it half done.
         super::overflow::install_handler();
-        self.stacks.limit();
         sys::cpu_count();
         // With a P, so that work which arrives before it has gone to sleep starts no second one.
         let proc = self.idle.wake_one();
@@ -186,10 +187,11 @@ impl Scheduler {
         }
         let mailbox = Mailbox::new(self.me.clone());
         let (scheduler, theirs) = (self.arc(), Arc::clone(&mailbox));
-        let body = delaying_forks(move || {
+        let body = prepare_thread(ThreadKind::Worker, move || {
             theirs.identify();
             worker::main(scheduler, theirs, proc());
-        });
+        })
+        .map_err(sys::explain_thread_error)?;
         let builder = thread::Builder::new().name(format!("gopark-{}", state.started));
         let thread = on_clean_thread(|| builder.stack_size(WORKER_STACK).spawn(body));
         let thread = thread.map_err(sys::explain_thread_error)?;

@@ -13,7 +13,7 @@ use super::mailbox::{Mail, Mailbox, Woken};
 use super::preempt::Flag;
 use super::proc::{Counter, Proc};
 use super::search::Search;
-use super::{Scheduler, Wakeup, affinity, hook, profiler};
+use super::{Scheduler, Wakeup, affinity, guards, hook, profiler};
 use crate::ground::clock::Nanos;
 use crate::ground::stack::Stack;
 
@@ -116,6 +116,11 @@ fn run_watched(machine: &Machine, goroutine: Runnable) -> Next {
 #[inline(always)]
 fn run_as<const WATCHED: bool>(machine: &Machine, mut goroutine: Runnable) -> Next {
     let scheduler = &*machine.scheduler;
+    if goroutine.needs_preparing()
+        && let Err(error) = goroutine.prepare()
+    {
+        return put_off(machine, goroutine, &error);
+    }
     if WATCHED {
         hook::emit_for(scheduler, &goroutine, |goroutine| EventKind::Run {
             goroutine,
@@ -131,7 +136,7 @@ fn run_as<const WATCHED: bool>(machine: &Machine, mut goroutine: Runnable) -> Ne
         machine.adopt(&goroutine);
         let size = goroutine.stack_size(scheduler.config.stack_size);
         let stack = machine.proc().stacks.take(size, &scheduler.stacks);
-        match stack {
+        match stack.map_or_else(|| guards::take_stack(machine, &goroutine, size), Ok) {
             Ok(stack) => goroutine.attach(stack),
             Err(error) => {
                 goroutine.fail(&error);
@@ -156,6 +161,19 @@ fn run_as<const WATCHED: bool>(machine: &Machine, mut goroutine: Runnable) -> Ne
         return release_watched(machine, goroutine, switch, locked);
     }
     release(machine, goroutine, &switch, locked)
+}
+
+/// Queues again a goroutine whose stack can have no guard for now.
+#[cold]
+fn put_off(machine: &Machine, goroutine: Runnable, error: &std::io::Error) -> Next {
+    guards::await_room(error);
+    let next = if machine.thread_locks.get() > 0 || std::thread::panicking() {
+        lock_to_thread(machine, &goroutine)
+    } else {
+        Next::Any
+    };
+    machine.scheduler.inject(goroutine);
+    next
 }
 
 #[inline(never)]

@@ -22,6 +22,7 @@ mod rw_mutex;
 mod select;
 mod semaphore;
 mod shutdown;
+mod stacks;
 mod support;
 mod timers;
 mod wait_group;

@@ -1,6 +1,7 @@
 //! Watchdogs, child processes and probes for gopark's own tests.
 
 mod child;
+mod mappings;
 mod probes;
 
 use std::panic::{self, AssertUnwindSafe};
@@ -10,6 +11,7 @@ use std::time::{Duration, Instant};
 
 pub use child::{Outcome, example, in_child, in_child_with, isolated};
 use gopark_runtime::{GoroutineState, Handle, Runtime, RuntimeBuilder};
+pub use mappings::{WastedMappings, has_guard, mapping_limit};
 pub use probes::{descriptor_count, mapping_count, resident_bytes, thread_count};
 
 /// Whatever takes this long has hung.

@@ -29,7 +29,7 @@ use crate::sched::netpoll::Poller;
 use crate::sched::preempt::Flag;
 use crate::sched::proc::Counter;
 use crate::sched::worker::Next;
-use crate::sched::{Mailbox, Scheduler, Wakeup};
+use crate::sched::{Mailbox, Scheduler, Wakeup, start_thread};
 use crate::services::inspect::{Dump, Outlook};
 use crate::services::locks::Tracking;
 use crate::services::monitor::shutdown;
@@ -156,7 +156,7 @@ pub(super) fn run(
         }
     };
     let name = thread::current().name().unwrap_or("synctest").to_owned();
-    let thread = thread::Builder::new().name(name).spawn(body)?;
+    let thread = start_thread(thread::Builder::new().name(name), body)?;
     blocking(|| {
         let outcome = outcome.recv_timeout(PATIENCE).or_else(|error| {
             if error == mpsc::RecvTimeoutError::Timeout {

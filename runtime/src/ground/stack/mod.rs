@@ -1,5 +1,6 @@
 //! Goroutine stacks: cut from slabs, cached per P, and given back to the kernel when idle.
 
+pub(crate) mod mappings;
 mod pool;
 mod slab;
 
@@ -8,7 +9,7 @@ use std::num::NonZeroUsize;
 
 use super::sys::memory::page_size;
 
-pub(crate) use pool::StackPool;
+pub(crate) use pool::{StackPool, disarm_free_stacks};
 pub(crate) use slab::{GuardKind, OutOfStacks};
 
 /// A stack size that is in range and a whole number of pages.
@@ -63,8 +64,14 @@ pub(crate) struct Stack {
     size: StackSize,
 }
 
-// SAFETY: a slab gives each stack page-aligned bounds and a guard page below, and stays mapped
-// for as long as the stack has not been given back.
+impl Stack {
+    fn guard_page(&self) -> usize {
+        self.top.get() - self.size.0 - page_size()
+    }
+}
+
+// SAFETY: a slab gives each stack page-aligned bounds, and stays mapped for as long as the stack
+// has not been given back. The page below is a guard whenever anything runs on the stack.
 unsafe impl corosensei::stack::Stack for Stack {
     #[inline]
     fn base(&self) -> NonZeroUsize {
@@ -72,41 +79,75 @@ unsafe impl corosensei::stack::Stack for Stack {
     }
 
     fn limit(&self) -> NonZeroUsize {
-        let guard = self.top.get() - self.size.0 - page_size();
-        NonZeroUsize::new(guard).expect("the first page is never mapped")
+        NonZeroUsize::new(self.guard_page()).expect("the first page is never mapped")
     }
 }
 
 /// A P's own stacks of the runtime's default size, the most recently used last.
+///
+/// Nobody can take their guards, and the P's thread may be blocked for good. So a cache that finds
+/// guards [scarce](mappings::is_scarce) keeps no stacks.
 #[derive(Debug, Default)]
-pub(crate) struct StackCache(Vec<Stack>);
+pub(crate) struct StackCache {
+    stacks: Vec<Stack>,
+    capacity: usize,
+}
 
 impl StackCache {
     const BATCH: usize = 32;
 
     #[inline]
-    pub(crate) fn take(&mut self, size: StackSize, pool: &StackPool) -> Result<Stack, OutOfStacks> {
+    pub(crate) fn take(&mut self, size: StackSize, pool: &StackPool) -> Option<Stack> {
+        if size == pool.default_size() {
+            self.stacks.pop()
+        } else {
+            None
+        }
+    }
+
+    /// For when `take` has no stack.
+    pub(crate) fn refill(
+        &mut self,
+        size: StackSize,
+        pool: &StackPool,
+    ) -> Result<Stack, OutOfStacks> {
         if size != pool.default_size() {
-            return pool.take(size, 0, &mut self.0);
+            return pool.take(size, 0, &mut self.stacks);
         }
-        match self.0.pop() {
-            Some(stack) => Ok(stack),
-            None => pool.take(size, Self::BATCH, &mut self.0),
-        }
+        self.choose_capacity();
+        pool.take(size, self.capacity / 2, &mut self.stacks)
     }
 
     #[inline]
     pub(crate) fn put(&mut self, stack: Stack, pool: &StackPool) {
+        if stack.size == pool.default_size() && self.stacks.len() < self.capacity {
+            self.stacks.push(stack);
+        } else {
+            self.spill(stack, pool);
+        }
+    }
+
+    #[cold]
+    fn spill(&mut self, stack: Stack, pool: &StackPool) {
         if stack.size != pool.default_size() {
             return pool.put([stack]);
         }
-        if self.0.len() == 2 * Self::BATCH {
-            pool.put(self.0.drain(..Self::BATCH));
+        self.choose_capacity();
+        self.stacks.push(stack);
+        if self.stacks.len() > self.capacity {
+            pool.put(self.stacks.drain(..self.stacks.len() - self.capacity / 2));
         }
-        self.0.push(stack);
+    }
+
+    fn choose_capacity(&mut self) {
+        self.capacity = if mappings::is_scarce() {
+            0
+        } else {
+            2 * Self::BATCH
+        };
     }
 
     pub(crate) fn flush(&mut self, pool: &StackPool) {
-        pool.put(self.0.drain(..));
+        pool.put(self.stacks.drain(..));
     }
 }

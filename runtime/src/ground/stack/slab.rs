@@ -1,12 +1,9 @@
 //! One mapping, cut into guarded stacks of one size.
 
 use std::num::NonZeroUsize;
-use std::sync::LazyLock;
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::Relaxed;
 use std::{fmt, io};
 
-use super::{Stack, StackSize};
+use super::{Stack, StackSize, mappings};
 use crate::ground::sys;
 use crate::ground::sys::memory::{self, Mapping};
 
@@ -15,7 +12,7 @@ use crate::ground::sys::memory::{self, Mapping};
 pub(crate) enum GuardKind {
     /// `MADV_GUARD_INSTALL`, which costs no mapping.
     Marker,
-    /// `mprotect`, which costs two mappings a stack.
+    /// `mprotect`, which costs two [`mappings`] a stack, so a stack may be without.
     Protection,
 }
 
@@ -25,18 +22,6 @@ impl GuardKind {
             Self::Marker
         } else {
             Self::Protection
-        }
-    }
-
-    /// How many stacks the process can have with such guards.
-    pub(crate) fn stack_limit(self) -> Option<usize> {
-        // An eighth of the mappings is left to the allocator and to threads, which cannot fail
-        // gracefully.
-        static LIMIT: LazyLock<Option<usize>> =
-            LazyLock::new(|| sys::mapping_limit().map(|mappings| (mappings - mappings / 8) / 2));
-        match self {
-            Self::Marker => None,
-            Self::Protection => *LIMIT,
         }
     }
 }
@@ -52,37 +37,18 @@ impl fmt::Display for OutOfStacks {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Mappings => f.write_str(
-                "out of stacks: each takes two memory mappings here, and the process has reached \
-                 its share of vm.max_map_count. Raise that limit with sysctl, run fewer \
-                 goroutines at once, or use Linux 6.13 or later, where stacks take no mapping",
+                "out of stacks: a stack's guard takes two memory mappings here, and the process \
+                 has none left. Raise vm.max_map_count with sysctl, or use Linux 6.13 or later, \
+                 where guards take no mapping",
             ),
             Self::AddressSpace(size, error) => write!(
                 f,
                 "out of stacks: there is no address space for another stack of {size} ({error}). \
-                 Raise the limit (RLIMIT_AS, `ulimit -v`; vm.overcommit_memory; after mlockall, \
-                 `ulimit -l`), choose a smaller stack_size, or run fewer goroutines at once"
+                 Raise the limit (RLIMIT_AS, `ulimit -v`; vm.overcommit_memory; vm.max_map_count; \
+                 after mlockall, `ulimit -l`), choose a smaller stack_size, or run fewer \
+                 goroutines at once"
             ),
         }
-    }
-}
-
-/// A share of the process's allowance of `mprotect` guards.
-#[derive(Debug)]
-struct Allowance(usize);
-
-static PROTECTED_STACKS: AtomicUsize = AtomicUsize::new(0);
-
-impl Allowance {
-    fn claim(stacks: usize) -> Option<Self> {
-        let total = PROTECTED_STACKS.fetch_add(stacks, Relaxed) + stacks;
-        let limit = GuardKind::Protection.stack_limit();
-        Some(Self(stacks)).filter(|_| limit.is_none_or(|limit| total <= limit))
-    }
-}
-
-impl Drop for Allowance {
-    fn drop(&mut self) {
-        PROTECTED_STACKS.fetch_sub(self.0, Relaxed);
     }
 }
 
@@ -95,14 +61,15 @@ pub(super) struct Slab {
     free: u64,
     /// Free, and still holding memory.
     dirty: u64,
-    _allowance: Option<Allowance>,
+    /// With `Protection`, a stack gets its guard after it has left the slab.
+    guards: GuardKind,
 }
 
 impl Slab {
     /// The address space that one slab aims to span.
     pub(super) const SPAN: usize = 16 << 20;
 
-    pub(super) fn new(size: StackSize, guards: GuardKind) -> Result<Self, OutOfStacks> {
+    pub(super) fn new(size: StackSize, mut guards: GuardKind) -> Result<Self, OutOfStacks> {
         let wanted = (Self::SPAN / size.bytes()).clamp(1, u64::BITS as usize);
         let stride = size.bytes() + memory::page_size();
         let mut memory =
@@ -110,15 +77,14 @@ impl Slab {
         let count = memory.len() / stride;
 
         let offsets = (0..count).map(|index| index * stride);
-        let mut allowance = None;
         // Markers can fail where they worked before, for one after `mlockall`.
-        if guards == GuardKind::Protection || memory.mark_guards(offsets.clone()).is_err() {
-            allowance = Some(Allowance::claim(count).ok_or(OutOfStacks::Mappings)?);
-            for offset in offsets {
-                memory
-                    .protect_guard(offset)
-                    .map_err(|_| OutOfStacks::Mappings)?;
-            }
+        if guards == GuardKind::Protection || memory.mark_guards(offsets).is_err() {
+            guards = GuardKind::Protection;
+            // Linux merges the pieces of a mapping only if they share a record of its anonymous
+            // pages, which the first write makes. This page is the first to be used anyway.
+            // SAFETY: nothing is using the slab yet.
+            unsafe { memory.at(stride - 1).cast::<u8>().write_volatile(0) };
+            mappings::add_slab();
         }
         let all = u64::MAX >> (u64::BITS as usize - count);
         Ok(Self {
@@ -127,7 +93,7 @@ impl Slab {
             all,
             free: all,
             dirty: 0,
-            _allowance: allowance,
+            guards,
         })
     }
 
@@ -137,6 +103,10 @@ impl Slab {
 
     fn stride(&self) -> usize {
         self.size.bytes() + memory::page_size()
+    }
+
+    pub(super) fn guards(&self) -> GuardKind {
+        self.guards
     }
 
     pub(super) fn is_unused(&self) -> bool {
@@ -164,15 +134,29 @@ impl Slab {
         self.dirty |= bit;
     }
 
-    /// Gives the memory of the free stacks back to the kernel, one call for each run of them.
+    /// Gives the memory and the mappings of the free stacks back, a run of them at a time.
     pub(super) fn clean(&mut self) {
         while self.dirty != 0 {
             let first = self.dirty.trailing_zeros();
             let end = first + (self.free >> first).trailing_ones();
             self.dirty &= u64::MAX.unbounded_shl(end);
             let offsets = first as usize * self.stride()..end as usize * self.stride();
+            if self.guards == GuardKind::Protection {
+                // SAFETY: those stacks are all free, and are armed when they next leave.
+                unsafe {
+                    mappings::disarm(self.start() + offsets.start..self.start() + offsets.end)
+                };
+            }
             // SAFETY: those stacks are all free.
             unsafe { self.memory.discard(offsets) };
+        }
+    }
+}
+
+impl Drop for Slab {
+    fn drop(&mut self) {
+        if self.guards == GuardKind::Protection {
+            mappings::remove_slab(self.start()..self.start() + self.memory.len());
         }
     }
 }

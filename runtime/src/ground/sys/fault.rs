@@ -59,7 +59,7 @@ impl fmt::Write for RawStderr {
 /// Where the calling thread handles signals, until this is dropped on that thread.
 pub(crate) struct SignalStack {
     earlier: libc::stack_t,
-    _memory: Mapping,
+    _memory: Option<Mapping>,
     /// A fault that is blocked kills the process without calling any handler.
     _faults: Unblocked,
 }
@@ -68,14 +68,20 @@ impl SignalStack {
     const SIZE: usize = 64 << 10;
 
     pub(crate) fn install() -> io::Result<Self> {
-        let mut memory = Mapping::new(page_size() + Self::SIZE)?;
-        if !os::guard_markers_in_use() || memory.mark_guards(0..1).is_err() {
-            memory.protect_guard(0)?;
-        }
+        let (bottom, memory) = match bottom_of_thread_stack() {
+            Some(bottom) => (bottom, None),
+            None => {
+                let mut memory = Mapping::new(page_size() + Self::SIZE)?;
+                if !os::guard_markers_in_use() || memory.mark_guards(0..1).is_err() {
+                    memory.protect_guard(0)?;
+                }
+                (memory.at(page_size()), Some(memory))
+            }
+        };
         // SAFETY: all zeros is a valid `stack_t`, and the memory outlives its use (see `drop`).
         unsafe {
             let (mut stack, mut earlier): (libc::stack_t, libc::stack_t) = mem::zeroed();
-            stack.ss_sp = memory.at(page_size());
+            stack.ss_sp = bottom;
             stack.ss_size = Self::SIZE;
             check(libc::sigaltstack(&stack, &mut earlier))?;
             Ok(Self {
@@ -85,6 +91,31 @@ impl SignalStack {
             })
         }
     }
+}
+
+/// The far end of the calling thread's stack, if that is large. As a signal stack it has a guard
+/// already, and takes none of the mappings that Linux limits. Should the thread itself get that
+/// deep, the kernel puts a handler's frames below the thread's, as on any stack.
+#[cfg(target_os = "linux")]
+fn bottom_of_thread_stack() -> Option<*mut c_void> {
+    let (mut bottom, mut size, mut guard) = (ptr::null_mut(), 0, 0);
+    // SAFETY: the attributes are read only once they have been set, and then destroyed.
+    unsafe {
+        let mut attributes = mem::zeroed();
+        if libc::pthread_getattr_np(libc::pthread_self(), &mut attributes) != 0 {
+            return None;
+        }
+        libc::pthread_attr_getstack(&attributes, &mut bottom, &mut size);
+        libc::pthread_attr_getguardsize(&attributes, &mut guard);
+        libc::pthread_attr_destroy(&mut attributes);
+    }
+    // Before version 2.27, glibc counts the guard as part of the stack.
+    (guard > 0 && size >= guard + 16 * SignalStack::SIZE).then(|| bottom.wrapping_byte_add(guard))
+}
+
+#[cfg(not(target_os = "linux"))]
+fn bottom_of_thread_stack() -> Option<*mut c_void> {
+    None
 }
 
 impl Drop for SignalStack {

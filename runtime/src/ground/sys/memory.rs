@@ -1,5 +1,7 @@
 //! Anonymous memory mappings.
 
+use std::fs::File;
+use std::io::{BufRead, BufReader};
 use std::ops::Range;
 use std::sync::LazyLock;
 use std::{io, ptr};
@@ -45,6 +47,45 @@ pub(crate) fn limit_malloc_arenas() {
             unsafe { libc::mallopt(libc::M_ARENA_MAX, arenas as libc::c_int) };
         }
     }
+}
+
+/// How many mappings the process has. It takes some tenths of a microsecond for each.
+pub(crate) fn mapping_count() -> Option<usize> {
+    let mut maps = BufReader::new(File::open("/proc/self/maps").ok()?);
+    let mut count = 0;
+    while maps.skip_until(b'\n').ok()? > 0 {
+        count += 1;
+    }
+    Some(count)
+}
+
+/// Whether the kernel would refuse the process `count` more mappings, as found by trying.
+pub(crate) fn lacks_mappings(count: usize) -> bool {
+    let guards = count.div_ceil(2);
+    let tried = Mapping::new((2 * guards + 1) * page_size()).and_then(|mut mapping| {
+        (0..guards).try_for_each(|guard| mapping.protect_guard((2 * guard + 1) * page_size()))
+    });
+    tried.is_err_and(|error| error.raw_os_error() == Some(libc::ENOMEM))
+}
+
+/// Makes whole pages fault, which splits their mapping.
+///
+/// # Safety
+/// They must be the caller's, and nothing may refer to them.
+pub(crate) unsafe fn forbid_access(pages: Range<usize>) -> io::Result<()> {
+    let start = ptr::with_exposed_provenance_mut(pages.start);
+    // SAFETY: by the caller's promise.
+    check(unsafe { libc::mprotect(start, pages.len(), libc::PROT_NONE) })
+}
+
+/// Undoes [`forbid_access`], after which the pieces of a mapping that has been written to merge.
+///
+/// # Safety
+/// The pages must be the caller's, and nothing may count on them to fault.
+pub(crate) unsafe fn allow_access(pages: Range<usize>) -> io::Result<()> {
+    let start = ptr::with_exposed_provenance_mut(pages.start);
+    // SAFETY: by the caller's promise.
+    check(unsafe { libc::mprotect(start, pages.len(), libc::PROT_READ | libc::PROT_WRITE) })
 }
 
 /// Zeroed, writable pages that take memory only once touched. Unmapped on drop.
@@ -97,8 +138,9 @@ impl Mapping {
 
     /// Makes the page at `offset` fault, at the price of two more mappings.
     pub(crate) fn protect_guard(&mut self, offset: usize) -> io::Result<()> {
+        let page = self.at(offset).addr();
         // SAFETY: the page is ours, and nothing refers to it.
-        check(unsafe { libc::mprotect(self.at(offset), page_size(), libc::PROT_NONE) })
+        unsafe { forbid_access(page..page + page_size()) }
     }
 
     /// Gives the memory behind `offsets` back to the kernel. Guards stay.

@@ -14,7 +14,7 @@ use crate::ground::shim::Lock;
 use crate::ground::shim::deque::{Injector, Steal};
 use crate::ground::sys::memory::Mapping;
 use crate::ground::sys::process::{Inherited, PerProcess};
-use crate::sched::{Scheduler, machine};
+use crate::sched::{Scheduler, guards, machine};
 
 const CHUNK_RECORDS: usize = 512;
 const BATCH_RECORDS: usize = 128;
@@ -80,15 +80,19 @@ fn take_batch() -> Option<Vec<Free>> {
         .and_then(Steal::success)
 }
 
+fn record(chunk: &Mapping, index: usize) -> NonNull<Goroutine> {
+    let record = NonNull::new(chunk.at(index * size_of::<Goroutine>()).cast());
+    record.expect("the first page is never mapped")
+}
+
 fn records(chunk: &Mapping) -> impl DoubleEndedIterator<Item = NonNull<Goroutine>> {
-    (0..CHUNK_RECORDS)
-        .filter_map(|index| NonNull::new(chunk.at(index * size_of::<Goroutine>()).cast()))
+    (0..CHUNK_RECORDS).map(|index| record(chunk, index))
 }
 
 fn new_chunk() -> Vec<Free> {
     let layout = std::alloc::Layout::new::<[Goroutine; CHUNK_RECORDS]>();
-    let chunk =
-        Mapping::new(layout.size()).unwrap_or_else(|_| std::alloc::handle_alloc_error(layout));
+    let chunk = guards::with_room(|| Mapping::new(layout.size()))
+        .unwrap_or_else(|_| std::alloc::handle_alloc_error(layout));
     chunk.populate();
     let free = records(&chunk).rev().map(Free).collect();
     CHUNKS.with(|chunks| chunks.push(Arc::new(chunk)));
@@ -124,6 +128,29 @@ pub(crate) fn for_each(runtime: &Scheduler, mut visit: impl FnMut(&GoroutineRef)
             && wanted()
         {
             visit(&pinned);
+        }
+    }
+}
+
+/// Calls `visit` with the records of all runtimes, free ones too, until it returns false or has had
+/// them all. It begins at `hand`, and leaves that at the next.
+pub(crate) fn go_round(hand: &AtomicUsize, mut visit: impl FnMut(&Goroutine) -> bool) {
+    let mut position = hand.load(Relaxed);
+    // The first chunk comes round twice, as we may begin within it.
+    for _ in 0..=CHUNKS.with(|chunks| chunks.len()) {
+        let chunk = CHUNKS.with(|chunks| {
+            if position >= chunks.len() * CHUNK_RECORDS {
+                position = 0;
+            }
+            chunks.get(position / CHUNK_RECORDS).cloned()
+        });
+        let Some(chunk) = chunk else { return };
+        for index in position % CHUNK_RECORDS..CHUNK_RECORDS {
+            position += 1;
+            // SAFETY: we keep the chunk mapped, and all zeros is a valid record.
+            if !visit(unsafe { record(&chunk, index).as_ref() }) {
+                return hand.store(position, Relaxed);
+            }
         }
     }
 }

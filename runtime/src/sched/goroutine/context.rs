@@ -200,7 +200,7 @@ impl Goroutine {
     }
 
     /// The part of a suspended goroutine's stack that is in use, with the registers that the switch
-    /// saved. `None` if it parked on some other stack. It needs a fence first, as `resume` does.
+    /// saved. `None` if it parked on some other stack. It needs a fence first, as resuming does.
     ///
     /// # Safety
     /// No other thread may be able to resume the goroutine.
@@ -228,13 +228,6 @@ impl Goroutine {
         // SAFETY: it is in the record.
         let mut word = unsafe { words::find(home..home + size_of::<usize>(), 0..=usize::MAX) };
         word.next().map_or(0, |word| word.value & !LOCKED)
-    }
-
-    #[inline(always)]
-    fn await_inspector(&self) {
-        while self.inspected.load(Acquire) {
-            shim::thread::yield_now();
-        }
     }
 }
 
@@ -277,11 +270,9 @@ impl Runnable {
 
     /// Runs the goroutine until it suspends, or ends and leaves its stack.
     ///
-    /// The caller must have passed a `SeqCst` fence since it took `self` from a queue: see
-    /// [`GoroutineRef::inspect`].
+    /// The caller must have [prepared](Runnable::needs_preparing) it.
     #[inline(always)]
     pub(crate) fn resume(&mut self) -> Result<PendingSwitch, Stack> {
-        self.await_inspector();
         self.set_status(Status::Running);
         // SAFETY: `self` is the `Runnable`, no inspector is in, and the goroutine's own code
         // does not touch this field.
@@ -336,19 +327,13 @@ impl Runnable {
 }
 
 impl GoroutineRef {
-    /// Calls `f` if this goroutine is parked, and keeps it so meanwhile. Not if another is doing so.
-    ///
-    /// The inspector raises `inspected`, fences and reads the status. A waker changes the status
-    /// before it queues the goroutine, and the thread that dequeues it fences and reads
-    /// `inspected`. So at least one of the two sees the other, and stands back.
+    /// Calls `f` if this goroutine is parked, and keeps it so meanwhile, with a guard. Not if another
+    /// is doing so.
     fn while_parked<T>(&self, f: impl FnOnce() -> Option<T>) -> Option<T> {
-        if self.inspected.swap(true, SeqCst) {
-            return None;
-        }
-        shim::fence_after_rmw();
-        let result = matches!(self.status(), Status::Waiting(_)).then(f);
-        self.inspected.store(false, Release);
-        result?
+        let mut hold = self.hold_for_inspection()?;
+        // SAFETY: it is parked, and held.
+        unsafe { hold.restore_guard() }.ok()?;
+        f()
     }
 
     /// Runs `f` on the goroutine's stack.
@@ -397,7 +382,7 @@ impl GoroutineRef {
         const ROOM: usize = 1 << 10;
         /// Another dump is soon done with it.
         const TRIES: usize = 100;
-        for _ in (0..TRIES).take_while(|_| self.inspected.load(Relaxed)) {
+        for _ in (0..TRIES).take_while(|_| self.is_inspected()) {
             shim::thread::yield_now();
         }
         self.while_parked(|| {

@@ -12,6 +12,7 @@
 mod abandon;
 pub(crate) mod arena;
 mod context;
+mod hold;
 mod join;
 pub(crate) mod marks;
 mod parked;
@@ -30,7 +31,7 @@ use gopark_trace::{Function, Site};
 use super::{Scheduler, machine, preempt};
 use crate::ground::clock::Nanos;
 use crate::ground::extensions::Extensions;
-use crate::ground::shim::{AtomicBool, AtomicPtr, AtomicU8, AtomicU32, AtomicU64, Ordering::*};
+use crate::ground::shim::{AtomicPtr, AtomicU8, AtomicU32, AtomicU64, Ordering::*};
 use crate::ground::stack::StackSize;
 use crate::ground::sys::words;
 use context::Context;
@@ -59,8 +60,8 @@ const REFERENCE: u32 = 16;
 pub(crate) struct Goroutine {
     state: AtomicU32,
     status: AtomicU8,
-    /// Someone is running code on the stack of the parked goroutine. See [`GoroutineRef::inspect`].
-    inspected: AtomicBool,
+    /// Who keeps the goroutine off its stack, and what they have done to that. See [`hold`].
+    hold: AtomicU8,
     pub(crate) marks: Marks,
     runtime: AtomicPtr<Scheduler>,
     /// A dump may put a [`ParkStamp`] in its top bits.

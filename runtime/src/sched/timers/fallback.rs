@@ -14,7 +14,7 @@ use super::{Alarm, Trigger, runtimes, schedule};
 use crate::ground::clock::Nanos;
 use crate::ground::shim::{self, Condvar, Lock};
 use crate::ground::sys::process::PerProcess;
-use crate::sched::{Scheduler, on_clean_thread};
+use crate::sched::{Scheduler, on_clean_thread, start_thread};
 
 /// How long the thread waits for another timer, so that a loop of timeouts reuses it.
 const LINGER: Duration = Duration::from_millis(20);
@@ -46,7 +46,7 @@ static STRANDED: AtomicBool = AtomicBool::new(false);
 impl Service {
     fn start(&mut self) -> io::Result<()> {
         let builder = thread::Builder::new().name("gopark-timers".into());
-        on_clean_thread(|| builder.spawn(serve))?;
+        on_clean_thread(|| start_thread(builder, serve))?;
         self.is_running = true;
         Ok(())
     }

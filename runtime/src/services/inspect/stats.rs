@@ -49,7 +49,8 @@ pub struct Stats {
     /// Times that such a one migrated after all, with those words rewritten, as its thread stayed
     /// away.
     pub forced_migrations: u64,
-    /// How many stacks the process can have, where each one's guard costs memory mappings.
+    /// How many stacks the process can have, if anything but memory limits that. Nothing does, so
+    /// it is always `None`.
     pub stack_limit: Option<usize>,
 }
 
@@ -79,7 +80,7 @@ impl Stats {
             migrations: scheduler.total(Counter::Migrations),
             thread_waits,
             forced_migrations: scheduler.total(Counter::ForcedMigrations),
-            stack_limit: scheduler.stacks.limit(),
+            stack_limit: None,
         }
     }
 }

@@ -11,7 +11,7 @@ use tracing::subscriber::NoSubscriber;
 
 use crate::ground::clock::Nanos;
 use crate::ground::panic::contain_panic;
-use crate::sched::Scheduler;
+use crate::sched::{Scheduler, start_thread};
 use crate::services::inspect::{Deadlock, DeadlockId, LockGraph, Outlook};
 use crate::services::locks;
 
@@ -60,7 +60,7 @@ impl LockWatch {
         if locks::longest_wait(scheduler.number, PATIENCE)? >= PATIENCE && self.search.is_none() {
             let (scheduler, known) = (scheduler.arc(), self.known.clone());
             let builder = thread::Builder::new().name("gopark-locks".into());
-            let started = builder.spawn(move || search(&scheduler, &known));
+            let started = start_thread(builder, move || search(&scheduler, &known));
             // If there is no thread to be had, the next look tries again.
             self.search = started.ok();
         }

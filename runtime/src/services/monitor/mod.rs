@@ -20,7 +20,7 @@ use std::{io, thread};
 use crate::ground::clock::Nanos;
 use crate::ground::shim::Lock;
 use crate::ground::sys;
-use crate::sched::{Scheduler, on_clean_thread};
+use crate::sched::{Scheduler, on_clean_thread, start_thread};
 use crate::services::locks::Tracking;
 use reports::Reports;
 use shutdown::Progress;
@@ -47,9 +47,9 @@ impl Monitor {
                 let _ = sender.send(progress);
             });
         };
-        let body = sys::process::delaying_forks(body);
         let builder = thread::Builder::new().name("gopark-monitor".into());
-        let thread = on_clean_thread(|| builder.spawn(body)).map_err(sys::explain_thread_error)?;
+        let thread =
+            on_clean_thread(|| start_thread(builder, body)).map_err(sys::explain_thread_error)?;
         deadlock::register(scheduler);
         Ok(Self {
             thread,

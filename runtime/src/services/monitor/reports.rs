@@ -8,7 +8,7 @@ use std::time::Duration;
 use crate::ground::clock::Nanos;
 use crate::ground::sys::fault::RawStderr;
 use crate::ground::sys::quit::QuitListener;
-use crate::sched::Scheduler;
+use crate::sched::{Scheduler, start_thread};
 use crate::services::inspect::{Dump, Stats};
 use crate::services::runs;
 
@@ -77,7 +77,7 @@ fn dump_aside(scheduler: &Scheduler) -> Option<JoinHandle<()>> {
         let _ = io::stderr().write_all(text.as_bytes());
     };
     let builder = thread::Builder::new().name("gopark-dump".into());
-    let started = builder.spawn(dump);
+    let started = start_thread(builder, dump);
     if let Err(error) = &started {
         let _ = writeln!(
             RawStderr,

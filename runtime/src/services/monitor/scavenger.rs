@@ -8,9 +8,8 @@ use std::thread;
 use std::time::Duration;
 
 use crate::ground::clock::Nanos;
-use crate::ground::sys::process::delaying_forks;
-use crate::sched::Scheduler;
 use crate::sched::goroutine::arena;
+use crate::sched::{Scheduler, start_thread};
 
 /// Memory that goes unused for this long is given back.
 const PERIOD: Duration = Duration::from_millis(500);
@@ -59,8 +58,9 @@ impl Scavenger {
             }
         };
         let builder = thread::Builder::new().name("gopark-scavenge".into());
-        let body = delaying_forks(sweep.clone());
-        self.sweeper = builder.spawn(body).inspect_err(|_| sweep()).ok();
+        self.sweeper = start_thread(builder, sweep.clone())
+            .inspect_err(|_| sweep())
+            .ok();
     }
 
     pub(super) fn finish(&mut self) {

@@ -12,7 +12,7 @@ use super::stacks::{Stacks, Waits};
 use crate::ground::shim::Lock;
 use crate::ground::sys::{self, process};
 use crate::sched::profiler::{PROFILER, USERS};
-use crate::sched::{Scheduler, on_clean_thread};
+use crate::sched::{Scheduler, on_clean_thread, start_thread};
 use crate::services::current;
 use crate::services::os_thread::on_thread_stack;
 
@@ -139,6 +139,5 @@ pub fn spawn_thread(
     body: impl FnOnce() + Send + 'static,
 ) -> io::Result<thread::JoinHandle<()>> {
     let builder = thread::Builder::new().name(name.into());
-    let body = process::delaying_forks(body);
-    on_clean_thread(|| builder.spawn(body)).map_err(sys::explain_thread_error)
+    on_clean_thread(|| start_thread(builder, body)).map_err(sys::explain_thread_error)
 }

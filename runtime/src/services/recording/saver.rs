@@ -17,8 +17,8 @@ use crate::ground::shim::Lock;
 use crate::ground::sys::ending::{self, Delay};
 use crate::ground::sys::explain_thread_error;
 use crate::ground::sys::fault::RawStderr;
-use crate::ground::sys::process::{PerProcess, delaying_forks};
-use crate::sched::{self, Scheduler, on_clean_thread};
+use crate::ground::sys::process::PerProcess;
+use crate::sched::{self, Scheduler, on_clean_thread, start_thread};
 
 /// How long the writing may get nowhere before the process ends without it.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -45,9 +45,10 @@ pub(super) fn enlist(scheduler: &Scheduler) -> io::Result<Entry> {
         Some(saver) => saver,
         None => {
             let (delay, pipe) = Delay::new()?;
-            let body = delaying_forks(move || await_end(&pipe));
+            let body = move || await_end(&pipe);
             let builder = thread::Builder::new().name("gopark-trace".into());
-            let thread = on_clean_thread(|| builder.spawn(body)).map_err(explain_thread_error)?;
+            let thread =
+                on_clean_thread(|| start_thread(builder, body)).map_err(explain_thread_error)?;
             Saver { delay, thread }
         }
     };
@@ -125,7 +126,9 @@ fn warn(message: &str) {
 /// Runs `job` on a new thread, or else on this one.
 fn aside(job: impl Fn() + Clone + Send + 'static) -> Option<JoinHandle<()>> {
     let builder = thread::Builder::new().name("gopark-trace".into());
-    builder.spawn(job.clone()).inspect_err(|_| job()).ok()
+    start_thread(builder, job.clone())
+        .inspect_err(|_| job())
+        .ok()
 }
 
 /// Waits for `threads` for as long as some trace makes progress. Returns whether they finished.

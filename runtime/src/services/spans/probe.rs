@@ -21,7 +21,7 @@ use tracing::{Span, dispatcher};
 use super::lock;
 use crate::ground::panic::contain_panic;
 use crate::ground::sys::fault::RawStderr;
-use crate::sched::{Scheduler, preempt};
+use crate::sched::{Scheduler, preempt, start_thread};
 
 /// Workers wait this long for the answer. After that they go on without it.
 const PATIENCE: Duration = Duration::from_millis(250);
@@ -174,7 +174,7 @@ impl Probe {
         }
         let answer = Arc::clone(&self.answer);
         let builder = thread::Builder::new().name("gopark-probe".into());
-        threads.push(builder.spawn(move || try_span(&span, &answer))?);
+        threads.push(start_thread(builder, move || try_span(&span, &answer))?);
         Ok(())
     }
 }

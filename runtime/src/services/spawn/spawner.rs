@@ -11,7 +11,7 @@ use crate::ground::config::DEFAULT_MAX_THREADS;
 use crate::ground::panic::contain_panic;
 use crate::ground::shim::Lock;
 use crate::ground::sys::process::PerProcess;
-use crate::sched::{Scheduler, machine, on_clean_thread};
+use crate::sched::{Scheduler, machine, on_clean_thread, start_thread};
 
 /// Spawns later, from any thread, where the caller of [`Spawner::current`] would have.
 #[derive(Clone, Debug)]
@@ -71,7 +71,7 @@ impl Pool {
     /// start one at a time, so a burst of short functions needs few.
     fn grow(&mut self) -> io::Result<()> {
         if !self.is_starting && !self.queue.is_empty() && self.threads < DEFAULT_MAX_THREADS {
-            on_clean_thread(|| thread::Builder::new().spawn(serve))?;
+            on_clean_thread(|| start_thread(thread::Builder::new(), serve))?;
             self.threads += 1;
             self.is_starting = true;
         }

@@ -1,0 +1,71 @@
+//! Taking a stack's guard away, against the goroutine resuming.
+
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use gopark_runtime::plumbing::model::{ModelRuntime, check, set_up, settle};
+use gopark_runtime::{Chan, yield_now};
+
+use crate::support::{Tally, bounds, with};
+
+/// Checks the running goroutine's guard. That takes the lock under which guards are taken away, so
+/// loom tries both orders.
+fn check_guard() {
+    assert!(ModelRuntime::is_guarded(), "it runs with no guard");
+}
+
+/// A goroutine that is parked until the channel is closed, and then does `then`.
+fn parked(runtime: &ModelRuntime, done: &Tally, then: fn()) -> Chan<()> {
+    let gate = Chan::new(0);
+    runtime.spawn(with(&(gate.clone(), done.clone()), move |(gate, done)| {
+        gate.recv();
+        then();
+        done.bump();
+    }));
+    settle();
+    gate
+}
+
+#[test]
+fn a_goroutine_that_is_woken_as_it_is_disarmed_has_a_guard() {
+    check(bounds(3, 2), || {
+        let (runtime, done) = (ModelRuntime::with_mprotect_guards(1), Tally::default());
+        set_up(|| {
+            let gate = parked(&runtime, &done, check_guard);
+            runtime.spawn(move || gate.close());
+        });
+        runtime.disarm();
+        assert_eq!(done.settled(), 1);
+    });
+}
+
+#[test]
+fn a_goroutine_that_is_disarmed_in_the_queue_has_a_guard() {
+    static TAKEN: AtomicUsize = AtomicUsize::new(0);
+    check(bounds(3, 2), || {
+        let (runtime, done) = (ModelRuntime::with_scarce_guards(1), Tally::default());
+        set_up(|| {
+            runtime.spawn(with(&done, |done| {
+                yield_now();
+                check_guard();
+                done.bump();
+            }));
+        });
+        TAKEN.fetch_add(runtime.disarm(), Relaxed);
+        assert_eq!(done.settled(), 1);
+    });
+    assert!(TAKEN.load(Relaxed) > 0, "no guard was ever taken");
+}
+
+#[test]
+fn a_dump_runs_only_on_a_stack_with_a_guard() {
+    check(bounds(2, 2), || {
+        let (runtime, done) = (ModelRuntime::with_mprotect_guards(1), Tally::default());
+        set_up(|| {
+            let gate = parked(&runtime, &done, check_guard);
+            assert_eq!(runtime.disarm(), 1);
+            runtime.spawn(move || gate.close());
+        });
+        runtime.inspect(|| assert!(ModelRuntime::is_guarded()));
+        assert_eq!(done.settled(), 1);
+    });
+}
