@@ -43,7 +43,7 @@ impl ModelRuntime {
 
     /// The same, where one guard makes them scarce.
     pub fn with_scarce_guards(procs: usize) -> Self {
-        mappings::set_limit(4);
+        mappings::set_limit(1);
         Self::with_guards(procs, GuardKind::Protection)
     }
 

@@ -5,7 +5,7 @@
 //!
 //! | Our use is past | Then |
 //! | --- | --- |
-//! | 1/4 | Guards are [scarce](is_scarce): no more of them go where they could not be taken back |
+//! | 3/4 | Guards are [scarce](is_scarce): no more of them go where they could not be taken back |
 //! | 7/8 | Each new guard or thread is paid for with the guard of a stack that is not running |
 //! | 15/16 | No more workers start |
 //! | 31/32 | No more threads start at all |
@@ -79,7 +79,7 @@ impl Budget {
 
     fn changed(&mut self) {
         self.tolerated = self.tolerated.min(self.used() + SLACK);
-        let is_scarce = !self.guards.is_empty() && self.used() > self.available / 4;
+        let is_scarce = !self.guards.is_empty() && self.used() > self.all_but(4);
         // Every resume of a watched goroutine reads it.
         if IS_SCARCE.load(Relaxed) != is_scarce {
             IS_SCARCE.store(is_scarce, Relaxed);
