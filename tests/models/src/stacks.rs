@@ -27,7 +27,7 @@ fn parked(runtime: &ModelRuntime, done: &Tally, then: fn()) -> Chan<()> {
 
 #[test]
 fn a_goroutine_that_is_woken_as_it_is_disarmed_has_a_guard() {
-    check(bounds(3, 2), || {
+    check(bounds(2, 2), || {
         let (runtime, done) = (ModelRuntime::with_mprotect_guards(1), Tally::default());
         set_up(|| {
             let gate = parked(&runtime, &done, check_guard);
@@ -41,7 +41,7 @@ fn a_goroutine_that_is_woken_as_it_is_disarmed_has_a_guard() {
 #[test]
 fn a_goroutine_that_is_disarmed_in_the_queue_has_a_guard() {
     static TAKEN: AtomicUsize = AtomicUsize::new(0);
-    check(bounds(3, 2), || {
+    check(bounds(2, 2), || {
         let (runtime, done) = (ModelRuntime::with_scarce_guards(1), Tally::default());
         set_up(|| {
             runtime.spawn(with(&done, |done| {

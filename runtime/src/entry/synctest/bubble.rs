@@ -85,7 +85,7 @@ impl Bubble {
 
     fn pick(&self, machine: &Machine) -> Option<Runnable> {
         self.gather(machine);
-        // `Runnable::resume` needs it, as another thread may be taking a dump.
+        // `Runnable::needs_preparing` needs it, as another thread may hold the goroutine.
         shim::fence(shim::Ordering::SeqCst);
         let goroutine = self.strategy.borrow_mut().pick()?;
         machine.count(Counter::Switches);
