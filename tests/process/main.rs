@@ -13,3 +13,4 @@ mod masks;
 mod no_proc;
 mod profilers;
 mod support;
+mod trimming;

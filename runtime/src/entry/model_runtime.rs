@@ -15,7 +15,7 @@ use crate::ground::shim::explorer::{end_stalls, settle, wind_down};
 use crate::ground::stack::{GuardKind, mappings};
 use crate::ground::sys::memory::page_size;
 use crate::sched::Scheduler;
-use crate::sched::goroutine::{Runnable, arena};
+use crate::sched::goroutine::{Runnable, arena, trim};
 use crate::sched::netpoll::Poller;
 use crate::sched::proc::Counter;
 use crate::services::monitor::shutdown;
@@ -127,6 +127,11 @@ impl ModelRuntime {
             taken += usize::from(goroutine.disarm())
         });
         taken
+    }
+
+    /// Makes a pass over its goroutines, which trims the stacks of those parked since the last.
+    pub fn trim_stacks(&self) {
+        arena::for_each(&self.0, |goroutine| _ = trim::visit([&**goroutine]));
     }
 
     /// Whether the goroutine's stack that the caller is on has a guard from `mprotect`.

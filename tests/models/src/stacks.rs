@@ -1,5 +1,6 @@
-//! Taking a stack's guard away, against the goroutine resuming.
+//! Taking a stack's guard or its unused pages away, against the goroutine resuming.
 
+use std::hint::black_box;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use gopark_runtime::plumbing::model::{ModelRuntime, check, set_up, settle};
@@ -66,6 +67,29 @@ fn a_dump_runs_only_on_a_stack_with_a_guard() {
             runtime.spawn(move || gate.close());
         });
         runtime.inspect(|| assert!(ModelRuntime::is_guarded()));
+        assert_eq!(done.settled(), 1);
+    });
+}
+
+/// Keeps data in pages below those of a park, while other threads run.
+#[inline(never)]
+fn check_deep_frame() {
+    let mut frame = [1_u8; 16 << 10];
+    black_box(&mut frame);
+    gopark_runtime::plumbing::shim::thread::yield_now();
+    assert!(!black_box(&frame).contains(&0), "a live frame was trimmed");
+}
+
+#[test]
+fn a_goroutine_that_is_woken_as_it_is_trimmed_keeps_its_frames() {
+    check(bounds(2, 2), || {
+        let (runtime, done) = (ModelRuntime::new(1), Tally::default());
+        set_up(|| {
+            let gate = parked(&runtime, &done, check_deep_frame);
+            runtime.trim_stacks();
+            runtime.spawn(move || gate.close());
+        });
+        runtime.trim_stacks();
         assert_eq!(done.settled(), 1);
     });
 }

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, Read};
-use std::ops::RangeInclusive;
+use std::ops::{Range, RangeInclusive};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::OnceLock;
@@ -56,18 +56,46 @@ pub(super) fn mark_guards(
         iov_len: page_size(),
     };
     let pages: Vec<libc::iovec> = offsets.map(page_at).collect();
-    let mut done = 0;
-    if MARKERS.get() == Some(&Markers::Batched) {
-        let (call, list, count) = (libc::SYS_process_madvise, pages.as_ptr(), pages.len());
-        // SAFETY: the pages are ours, nothing refers to them, and `pages` outlives the call.
-        let advised =
-            unsafe { libc::syscall(call, PIDFD_SELF, list, count, MADV_GUARD_INSTALL, 0) };
-        done = usize::try_from(advised).unwrap_or(0) / page_size();
-    }
+    // SAFETY: the pages are ours, and nothing refers to them.
+    let done = unsafe { advise_at_once(&pages, MADV_GUARD_INSTALL) };
     pages[done..].iter().try_for_each(|page| {
         // SAFETY: the page is ours, and nothing refers to it.
         check(unsafe { libc::madvise(page.iov_base, page.iov_len, MADV_GUARD_INSTALL) })
     })
+}
+
+/// Discards ranges of pages in one call, if that can be done. Returns how many, from the first on.
+///
+/// # Safety
+/// They must lie in [`Mapping`]s, and nothing may be using them.
+pub(super) unsafe fn discard_at_once(ranges: &[Range<usize>]) -> usize {
+    let describe = |pages: &Range<usize>| libc::iovec {
+        iov_base: ptr::with_exposed_provenance_mut(pages.start),
+        iov_len: pages.len(),
+    };
+    let ranges: Vec<libc::iovec> = ranges.iter().map(describe).collect();
+    // SAFETY: by the caller's promise.
+    unsafe { advise_at_once(&ranges, libc::MADV_DONTNEED) }
+}
+
+/// Returns how many of the ranges took the advice, from the first on.
+///
+/// # Safety
+/// As for `madvise` on each.
+unsafe fn advise_at_once(ranges: &[libc::iovec], advice: libc::c_int) -> usize {
+    if ranges.is_empty() || MARKERS.get() != Some(&Markers::Batched) {
+        return 0;
+    }
+    let (call, list, count) = (libc::SYS_process_madvise, ranges.as_ptr(), ranges.len());
+    // SAFETY: by the caller's promise, and the list outlives the call.
+    let advised = unsafe { libc::syscall(call, PIDFD_SELF, list, count, advice, 0) };
+    let bytes = usize::try_from(advised).unwrap_or(0);
+    let mut total = 0;
+    let is_done = |range: &&libc::iovec| {
+        total += range.iov_len;
+        total <= bytes
+    };
+    ranges.iter().take_while(is_done).count()
 }
 
 /// Tries a guard out, because emulators accept advice that they then ignore.

@@ -88,6 +88,20 @@ pub(crate) unsafe fn allow_access(pages: Range<usize>) -> io::Result<()> {
     check(unsafe { libc::mprotect(start, pages.len(), libc::PROT_READ | libc::PROT_WRITE) })
 }
 
+/// Gives the memory behind each range of pages back to the kernel, unless it is locked.
+///
+/// # Safety
+/// They must lie in [`Mapping`]s and include no guard, and nothing may be using them.
+pub(crate) unsafe fn discard_all(ranges: &[Range<usize>]) {
+    // SAFETY: by the caller's promise.
+    let done = unsafe { os::discard_at_once(ranges) };
+    for pages in &ranges[done..] {
+        let start = ptr::with_exposed_provenance_mut(pages.start);
+        // SAFETY: by the caller's promise.
+        unsafe { libc::madvise(start, pages.len(), libc::MADV_DONTNEED) };
+    }
+}
+
 /// Zeroed, writable pages that take memory only once touched. Unmapped on drop.
 #[derive(Debug)]
 pub(crate) struct Mapping {

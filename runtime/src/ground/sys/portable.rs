@@ -18,6 +18,10 @@ pub(super) fn mark_guards(_: &mut Mapping, _: impl Iterator<Item = usize>) -> io
     Err(io::ErrorKind::Unsupported.into())
 }
 
+pub(super) unsafe fn discard_at_once(_: &[std::ops::Range<usize>]) -> usize {
+    0
+}
+
 pub(crate) fn guard_markers_work() -> bool {
     false
 }

@@ -9,14 +9,14 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Goroutine, GoroutineRef, Status};
+use super::{Goroutine, GoroutineRef, Status, trim};
 use crate::ground::shim::Lock;
 use crate::ground::shim::deque::{Injector, Steal};
 use crate::ground::sys::memory::Mapping;
 use crate::ground::sys::process::{Inherited, PerProcess};
 use crate::sched::{Scheduler, guards, machine};
 
-const CHUNK_RECORDS: usize = 512;
+pub(super) const CHUNK_RECORDS: usize = 512;
 const BATCH_RECORDS: usize = 128;
 /// This many spare batches are not worth giving back.
 const RESERVE_BATCHES: usize = 64;
@@ -80,7 +80,11 @@ fn take_batch() -> Option<Vec<Free>> {
         .and_then(Steal::success)
 }
 
-fn record(chunk: &Mapping, index: usize) -> NonNull<Goroutine> {
+pub(super) fn chunks() -> Vec<Arc<Mapping>> {
+    CHUNKS.with(|chunks| chunks.clone())
+}
+
+pub(super) fn record(chunk: &Mapping, index: usize) -> NonNull<Goroutine> {
     let record = NonNull::new(chunk.at(index * size_of::<Goroutine>()).cast());
     record.expect("the first page is never mapped")
 }
@@ -95,7 +99,9 @@ fn new_chunk() -> Vec<Free> {
         .unwrap_or_else(|_| std::alloc::handle_alloc_error(layout));
     chunk.populate();
     let free = records(&chunk).rev().map(Free).collect();
-    CHUNKS.with(|chunks| chunks.push(Arc::new(chunk)));
+    let chunk = Arc::new(chunk);
+    CHUNKS.with(|chunks| chunks.push(Arc::clone(&chunk)));
+    trim::note_new_chunk(&chunk);
     free
 }
 
@@ -117,8 +123,7 @@ pub(crate) fn recycle(free: Free) {
 /// Calls `visit` with each goroutine of `runtime` that has not ended, in no particular order.
 /// Goroutines come and go meanwhile.
 pub(crate) fn for_each(runtime: &Scheduler, mut visit: impl FnMut(&GoroutineRef)) {
-    let chunks = CHUNKS.with(|chunks| chunks.clone());
-    for record in chunks.iter().flat_map(|chunk| records(chunk)) {
+    for record in chunks().iter().flat_map(|chunk| records(chunk)) {
         // SAFETY: we keep the chunk mapped, and all zeros is a valid record.
         let record = unsafe { record.as_ref() };
         let wanted = || record.belongs_to(runtime) && record.status() != Status::Ended;
@@ -171,7 +176,7 @@ pub(crate) fn trim() {
     free.sort_unstable();
 
     let mut unused = Vec::new();
-    for chunk in CHUNKS.with(|chunks| chunks.clone()) {
+    for chunk in chunks() {
         let rank = |address| free.partition_point(|free| free.0.addr().get() < address);
         if rank(chunk.start() + chunk.len()) - rank(chunk.start()) == CHUNK_RECORDS {
             unused.push(chunk);

@@ -212,7 +212,7 @@ impl Goroutine {
 
     /// # Safety
     /// The goroutine must be suspended, and nobody else may resume or inspect it meanwhile.
-    unsafe fn saved_stack(&self, default_size: StackSize) -> Option<Range<usize>> {
+    pub(super) unsafe fn saved_stack(&self, default_size: StackSize) -> Option<Range<usize>> {
         let size = self.stack_size(default_size);
         // SAFETY: by the caller's promise.
         let (guard, context) = unsafe { (self.guard_page(size)?, self.context()) };
@@ -333,7 +333,9 @@ impl GoroutineRef {
         let mut hold = self.hold_for_inspection()?;
         // SAFETY: it is parked, and held.
         unsafe { hold.restore_guard() }.ok()?;
-        f()
+        let result = f();
+        hold.release_used();
+        result
     }
 
     /// Runs `f` on the goroutine's stack.

@@ -1,6 +1,7 @@
-//! Holding a goroutine's stack still for a moment: to inspect it, or to take its guard away.
+//! Holding a goroutine's stack still for a moment: to inspect it, to take its guard away, or to
+//! [`trim`] it.
 //!
-//! The record has a byte of flags, which only the thread that has raised [`HELD`] changes. A thread
+//! The record has a byte of flags, which nobody else changes while a thread has raised [`HELD`]. One
 //! that is about to resume the goroutine only loads that byte. If it finds any flag, it takes the
 //! hold itself, and puts right what earlier holders have left. The hold alone stops nothing. The
 //! goroutine stays off its stack only if the holder then finds it in one of these states:
@@ -14,10 +15,11 @@
 //! record stay as they are for its next goroutine.
 
 use std::io;
+use std::ops::Range;
 
-use super::{Goroutine, Runnable, Status};
+use super::{Goroutine, Runnable, Status, trim};
 use crate::ground::shim::{self, Ordering::*};
-use crate::ground::stack::mappings;
+use crate::ground::stack::{StackSize, mappings};
 use crate::sched::guards;
 
 /// Some thread has the hold.
@@ -30,6 +32,22 @@ const UNGUARDED: u8 = 1 << 2;
 const WATCHED: u8 = 1 << 3;
 /// It was queued and not watched when its guard was wanted. Only its resumer can change that.
 const GUARD_WANTED: u8 = 1 << 4;
+/// It has not run since a pass of [`trim`] found it parked, or its record free.
+const IDLE: u8 = 1 << 5;
+/// Nothing has run on the stack since it was trimmed.
+const TRIMMED: u8 = 1 << 6;
+
+/// What a pass of [`trim`] makes of a record.
+pub(super) enum Age<'a> {
+    /// It is running or queued.
+    Active,
+    /// It may be old by the next pass.
+    Young,
+    /// It has been parked since the last pass.
+    Old(Hold<'a>),
+    /// There is nothing to do until it runs, and its resumer will tell of that.
+    Settled,
+}
 
 pub(super) struct Hold<'a> {
     goroutine: &'a Goroutine,
@@ -54,12 +72,42 @@ impl Hold<'_> {
 
     /// # Safety
     /// The goroutine must have started, and be unable to resume.
-    unsafe fn guard_page(&self) -> std::ops::Range<usize> {
-        // SAFETY: it has not ended, so its runtime is alive, and nobody is running it.
+    unsafe fn default_stack_size(&self) -> StackSize {
+        // SAFETY: it has not ended, so its runtime is alive.
+        unsafe { (*self.goroutine.runtime.load(Relaxed)).config.stack_size }
+    }
+
+    /// # Safety
+    /// The goroutine must have started, and be unable to resume.
+    unsafe fn guard_page(&self) -> Range<usize> {
+        // SAFETY: by the caller's promise.
         unsafe {
-            let default_size = (*self.goroutine.runtime.load(Relaxed)).config.stack_size;
-            let size = self.goroutine.stack_size(default_size);
+            let size = self.goroutine.stack_size(self.default_stack_size());
             self.goroutine.guard_page(size).expect("it has a stack")
+        }
+    }
+
+    /// Marks the stack as trimmed, and returns it from above its guard up to its stack pointer.
+    /// `None` if the goroutine parked on some other stack.
+    ///
+    /// # Safety
+    /// The goroutine must be parked.
+    pub(super) unsafe fn begin_trim(&mut self) -> Option<Range<usize>> {
+        self.set(TRIMMED, true);
+        // SAFETY: it is parked, and held.
+        unsafe {
+            let live = self.goroutine.saved_stack(self.default_stack_size())?;
+            Some(self.guard_page().end..live.start)
+        }
+    }
+
+    /// Lets go of a stack that something runs on, or has run on.
+    pub(super) fn release_used(mut self) {
+        let (goroutine, was_idle) = (self.goroutine, self.has(IDLE));
+        self.set(IDLE | TRIMMED, false);
+        drop(self);
+        if was_idle {
+            trim::note_change(goroutine);
         }
     }
 
@@ -112,6 +160,33 @@ impl Goroutine {
         }
     }
 
+    /// For a pass of [`trim`]. It never waits.
+    pub(super) fn age(&self) -> Age<'_> {
+        let flags = self.hold.load(Relaxed);
+        if flags & TRIMMED != 0 {
+            return Age::Settled;
+        }
+        let is_parked = || matches!(self.status(), Status::Waiting(_));
+        match self.status() {
+            Status::Waiting(_) if flags & IDLE != 0 => match self.try_hold(0) {
+                Ok(hold) if hold.has(IDLE) && is_parked() => Age::Old(hold),
+                _ => Age::Young,
+            },
+            Status::Waiting(_) | Status::Ended => {
+                // Not a hold, which a fork could leave for good in a record that is used again.
+                let raise = |flags| (flags & HELD == 0).then_some(flags | IDLE);
+                let is_raised = self.hold.fetch_update(SeqCst, Relaxed, raise).is_ok();
+                shim::fence_after_rmw();
+                if is_raised && self.status() == Status::Ended {
+                    Age::Settled
+                } else {
+                    Age::Young
+                }
+            }
+            _ => Age::Active,
+        }
+    }
+
     /// Takes away the guard that `mprotect` made for its stack, if it has one and is not running.
     /// Returns whether it did. It never waits.
     pub(crate) fn disarm(&self) -> bool {
@@ -159,8 +234,9 @@ impl Runnable {
         if !self.is_new() {
             self.set_status(Status::Running);
         }
-        hold.flags = 0;
+        hold.set(GUARD_WANTED, false);
         hold.set(WATCHED, mappings::is_scarce());
+        hold.release_used();
         Ok(())
     }
 }

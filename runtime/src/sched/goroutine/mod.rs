@@ -18,6 +18,7 @@ pub(crate) mod marks;
 mod parked;
 mod payload;
 mod status;
+pub(crate) mod trim;
 
 use std::any::Any;
 use std::cell::UnsafeCell;
