@@ -1,9 +1,9 @@
 //! Holding a goroutine's stack still for a moment: to inspect it, to take its guard away, or to
 //! [`trim`] it.
 //!
-//! The record has a byte of flags, which nobody else changes while a thread has raised [`HELD`]. One
-//! that is about to resume the goroutine only loads that byte. If it finds any flag, it takes the
-//! hold itself, and puts right what earlier holders have left. The hold alone stops nothing. The
+//! The record has a byte of flags, which nobody else changes while a thread has raised [`HELD`]. A
+//! thread that is about to resume the goroutine only loads that byte. If it finds any flag, it takes
+//! the hold itself, and puts right what earlier holders have left. The hold alone stops nothing. The
 //! goroutine stays off its stack only if the holder then finds it in one of these states:
 //!
 //! | It is | Why it will not resume unawares |

@@ -8,9 +8,9 @@
 //! and sets the bit again. So parking does nothing for this, resuming does something at most once
 //! for each pass, and a goroutine that stays parked is looked at twice.
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::{Arc, Weak};
 
 use super::hold::Age;
 use super::{Goroutine, arena};
@@ -47,7 +47,8 @@ pub(super) fn note_new_chunk(chunk: &Mapping) {
 
 /// Some of the 64 records of a chunk from `first` on.
 struct Batch {
-    chunk: Arc<Mapping>,
+    /// The last runtime may end in the middle of a pass, which must then keep nothing mapped.
+    chunk: Weak<Mapping>,
     first: usize,
     members: u64,
 }
@@ -73,7 +74,7 @@ impl Pass {
                 let next = changed[(word + 1) % WORDS];
                 let members = changed[word] >> bit | next.unbounded_shl(u64::BITS - bit);
                 if members != 0 {
-                    let chunk = Arc::clone(&chunk);
+                    let chunk = Arc::downgrade(&chunk);
                     batches.push(Batch {
                         chunk,
                         first,
@@ -90,9 +91,11 @@ impl Pass {
 
     /// Sees to a few records. Returns whether any are left.
     pub(crate) fn step(&mut self) -> bool {
-        if let Some(batch) = self.batches.pop() {
+        if let Some(batch) = self.batches.pop()
+            && let Some(chunk) = batch.chunk.upgrade()
+        {
             let members = (0..BITS).filter(|index| batch.members >> index & 1 != 0);
-            let records = members.map(|index| arena::record(&batch.chunk, batch.first + index));
+            let records = members.map(|index| arena::record(&chunk, batch.first + index));
             // SAFETY: we keep the chunk mapped, and all zeros is a valid record.
             self.has_young |= visit(records.map(|record| unsafe { record.as_ref() }));
         }
