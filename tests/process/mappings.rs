@@ -301,7 +301,7 @@ fn block_together(count: usize) {
     let barrier = Arc::new(Barrier::new(count));
     let block = |_| go!([barrier] move || blocking(|| barrier.wait()));
     let blocked: Vec<_> = (0..count).map(block).collect();
-    blocked.into_iter().for_each(|it| drop(it.join().unwrap()));
+    blocked.into_iter().for_each(|it| _ = it.join().unwrap());
 }
 
 #[test]
