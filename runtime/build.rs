@@ -11,6 +11,7 @@ fn main() {
     if is("CARGO_CFG_TARGET_OS", "linux")
         && is("CARGO_CFG_TARGET_ARCH", "x86_64")
         && is("CARGO_CFG_TARGET_POINTER_WIDTH", "64")
+        && env::var_os("CARGO_CFG_GOPARK_PORTABLE").is_none()
         && env::var_os("CARGO_CFG_SANITIZE").is_none()
     {
         println!("cargo::rustc-cfg=gopark_own_switch");

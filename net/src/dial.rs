@@ -100,7 +100,8 @@ fn finish(stream: &Stream, deadline: Option<Instant>) -> io::Result<()> {
         Err(error) if error.kind() == ErrorKind::NotConnected => {
             Err(stream.take_error()?.unwrap_or(ErrorKind::WouldBlock.into()))
         }
-        Err(error) => Err(error),
+        // macOS calls the question invalid once the attempt has failed.
+        Err(error) => Err(stream.take_error()?.unwrap_or(error)),
     })?;
     stream.set_deadline(Direction::Write, None)
 }

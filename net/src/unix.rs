@@ -43,8 +43,10 @@ impl UnixListener {
     /// May park.
     #[track_caller]
     pub fn accept(&self) -> io::Result<(UnixStream, SocketAddr)> {
-        let stream = UnixStream(socket::accept(&self.0)?.0);
-        let peer = stream.peer_addr()?;
+        let (stream, raw_peer) = socket::accept(&self.0)?;
+        let stream = UnixStream(stream);
+        // Only Linux still names a peer that has closed, and it alone has abstract names.
+        let peer = stream.peer_addr().or_else(|_| by_path(&raw_peer))?;
         Ok((stream, peer))
     }
 
@@ -112,6 +114,13 @@ impl UnixStream {
         /// Shuts down reading, writing or both, and wakes the calls that this ends.
         fn shutdown(how: Shutdown) -> ();
     }
+}
+
+/// Some systems pad the path with zeros. An empty one makes an unnamed address.
+fn by_path(address: &SockAddr) -> io::Result<SocketAddr> {
+    let padded = address.as_pathname().unwrap_or(Path::new("")).as_os_str();
+    let path = padded.as_bytes().split(|&byte| byte == 0).next();
+    SocketAddr::from_pathname(OsStr::from_bytes(path.unwrap_or_default()))
 }
 
 fn raw_address(address: &SocketAddr) -> io::Result<SockAddr> {

@@ -39,6 +39,7 @@ pub mod model {
 /// Catching signals.
 pub mod signal {
     pub use crate::ground::sys::catch::{Catch, LIMIT, Purpose};
+    pub use crate::ground::sys::errno_location;
 }
 
 /// Readiness of descriptors.

@@ -1,5 +1,4 @@
 //! What a dump says of goroutines that are on a thread.
-#![cfg(target_os = "linux")]
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::mpsc;
@@ -7,15 +6,15 @@ use std::time::{Duration, Instant};
 
 use gopark::goroutine::{self, Id};
 use gopark::{Activity, Chan, Handle, RunInfo, blocking, go, synctest, time};
-use gopark_testkit::{run, runtime, wait_until, watchdog};
+use gopark_testkit::{kernel_thread_id, run, runtime, wait_until, watchdog};
 
 use crate::{assert_mentions, dump_when, find, forever};
 
 const A_WHILE: Duration = Duration::from_millis(60);
 
+/// POSIX alone does not tell it.
 fn thread_id() -> Option<u32> {
-    // SAFETY: it has no preconditions.
-    u32::try_from(unsafe { libc::gettid() }).ok()
+    (!cfg!(all(target_os = "linux", gopark_portable))).then(kernel_thread_id)
 }
 
 fn has_lasted(run: &RunInfo, activity: Activity) -> bool {
@@ -57,7 +56,8 @@ fn goroutines_that_lost_their_p_show_what_they_do_where_and_for_how_long() {
                 run.duration <= Some(start.elapsed() + 2 * A_WHILE),
                 "{dump}"
             );
-            let place = format!("on thread {} \"gopark-", thread.unwrap());
+            let number = thread.map(|id| format!(" {id}")).unwrap_or_default();
+            let place = format!("on thread{number} \"gopark-");
             let words = [&format!("    {activity} for "), &place, "\", without a P\n"];
             assert_mentions(&dump.to_string(), &words);
         }

@@ -1,7 +1,7 @@
 //! The `checksum` example, on trees made here.
 
 use std::ffi::OsStr;
-use std::fs::{self, File};
+use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::symlink;
 use std::os::unix::net::UnixListener;
@@ -165,7 +165,7 @@ fn a_closed_pipe_ends_it_quietly() {
 fn a_full_disk_is_an_error() {
     let tree = Tree::new("full");
     tree.file("file", "");
-    let full = File::options().write(true).open("/dev/full").unwrap();
+    let full = fs::File::options().write(true).open("/dev/full").unwrap();
     let output = tree.checksum_to(full, &["."]);
     assert_prints(&output, 1, "");
     assert!(complaints(&output).starts_with("checksum: write error: No space left"));

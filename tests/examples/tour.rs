@@ -4,6 +4,7 @@ use std::process::Command;
 
 use gopark_testkit::{Outcome, example};
 
+#[cfg(target_os = "linux")]
 use crate::number_in;
 
 fn tour(size: &str, env: &[(&str, &str)]) -> Outcome {

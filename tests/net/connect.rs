@@ -46,7 +46,13 @@ fn go_s_defaults_are_set() {
     everywhere(|| {
         let (near, far) = tcp_pair();
         assert!(near.nodelay().unwrap() && far.nodelay().unwrap());
+    });
+}
 
+#[test]
+#[cfg(target_os = "linux")]
+fn a_listener_has_the_longest_backlog_allowed() {
+    everywhere(|| {
         let listener = listener();
         // SAFETY: all zeroes is a valid `tcp_info`, and `len` is its size.
         let info = unsafe {

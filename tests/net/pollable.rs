@@ -1,6 +1,5 @@
 use std::fs::File;
 use std::io::{self, ErrorKind, Read, Write};
-use std::os::fd::FromRawFd;
 use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Instant;
@@ -38,7 +37,9 @@ fn a_child_s_input_and_output_flow_at_once() {
 }
 
 #[test]
+#[cfg(target_os = "linux")]
 fn an_eventfd_wakes_its_reader() {
+    use std::os::fd::FromRawFd;
     on_procs(|| {
         // SAFETY: `eventfd` returns a new descriptor.
         let counter =

@@ -191,6 +191,7 @@ fn waiting_for_the_turn_of_an_abandoned_writer_is_no_deadlock() {
 }
 
 /// The anonymous memory that has been read or written since the last call.
+#[cfg(target_os = "linux")]
 fn touched_bytes() -> usize {
     let maps = std::fs::read_to_string("/proc/self/smaps").unwrap();
     std::fs::write("/proc/self/clear_refs", "2").unwrap();
@@ -210,6 +211,7 @@ fn touched_bytes() -> usize {
 }
 
 #[test]
+#[cfg(target_os = "linux")]
 fn going_idle_touches_no_memory_of_parked_goroutines() {
     const PARKED: usize = 20_000;
     isolated(|| {

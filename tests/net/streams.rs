@@ -253,12 +253,17 @@ fn empty_buffers_return_at_once() {
 
 #[test]
 fn unix_streams_connect_by_path_and_by_abstract_name() {
+    #[cfg(target_os = "linux")]
     use std::os::linux::net::SocketAddrExt;
     use std::os::unix::net::SocketAddr;
     everywhere(|| {
         let path = SocketPath::new();
-        let name = SocketAddr::from_abstract_name(path.0.to_str().unwrap()).unwrap();
-        for address in [SocketAddr::from_pathname(&path.0).unwrap(), name] {
+        let addresses = [
+            SocketAddr::from_pathname(&path.0).unwrap(),
+            #[cfg(target_os = "linux")]
+            SocketAddr::from_abstract_name(path.0.to_str().unwrap()).unwrap(),
+        ];
+        for address in addresses {
             let listener = UnixListener::bind_addr(&address).unwrap();
             let mut client = UnixStream::connect_addr(&address).unwrap();
             let (server, peer) = listener.accept().unwrap();
@@ -271,5 +276,17 @@ fn unix_streams_connect_by_path_and_by_abstract_name() {
             drop(client);
             assert_eq!(io::read_to_string(server).unwrap(), "42");
         }
+    });
+}
+
+#[test]
+fn a_unix_client_that_has_closed_is_still_accepted() {
+    everywhere(|| {
+        let path = SocketPath::new();
+        let listener = UnixListener::bind(&path.0).unwrap();
+        write_byte(UnixStream::connect(&path.0).unwrap(), 7);
+        let (server, peer) = listener.accept().unwrap();
+        assert!(peer.is_unnamed());
+        assert_eq!(read_byte(server).unwrap(), 7);
     });
 }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use std::{env, fs, process, thread};
 
 use gopark::net::{self, TcpListener, TcpStream};
-use gopark_testkit::{on_procs, wait_until, watchdog};
+use gopark_testkit::{on_procs, watchdog};
 
 pub const BRIEF: Duration = Duration::from_millis(20);
 pub const HOUR: Duration = Duration::from_secs(3600);
@@ -61,6 +61,7 @@ pub fn assert_closed<T: Debug>(result: io::Result<T>) {
 }
 
 /// Runs `call` on a new thread, and returns once that thread sleeps in the kernel.
+#[cfg(target_os = "linux")]
 pub fn blocked_thread<T: Send + 'static>(
     call: impl FnOnce() -> T + Send + 'static,
 ) -> thread::JoinHandle<T> {
@@ -73,11 +74,22 @@ pub fn blocked_thread<T: Send + 'static>(
     let stat = PathBuf::from("/proc")
         .join(task.recv().unwrap())
         .join("stat");
-    wait_until(|| {
+    gopark_testkit::wait_until(|| {
         fs::read_to_string(&stat)
             .expect("the call did not block")
             .contains(") S ")
     });
+    thread
+}
+
+/// Runs `call` on a new thread, and gives it time to block.
+#[cfg(not(target_os = "linux"))]
+pub fn blocked_thread<T: Send + 'static>(
+    call: impl FnOnce() -> T + Send + 'static,
+) -> thread::JoinHandle<T> {
+    let thread = thread::spawn(call);
+    gopark::time::sleep(5 * BRIEF);
+    assert!(!thread.is_finished(), "the call did not block");
     thread
 }
 

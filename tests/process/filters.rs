@@ -68,9 +68,18 @@ fn a_refused_wait_for_descriptors_aborts_naming_the_call() {
     const EPOLL_WAIT: libc::c_long = libc::SYS_epoll_wait;
     #[cfg(not(target_arch = "x86_64"))]
     const EPOLL_WAIT: libc::c_long = libc::SYS_epoll_pwait;
-    let outcomes = [(libc::SYS_ppoll, "ppoll"), (EPOLL_WAIT, "epoll_wait")].map(|(call, name)| {
+    const SELECT: &[libc::c_long] = &[
+        libc::SYS_pselect6,
+        #[cfg(target_arch = "x86_64")]
+        libc::SYS_select,
+    ];
+    let wait = match cfg!(gopark_portable) {
+        true => (SELECT, "select"),
+        false => (&[libc::SYS_ppoll][..], "ppoll"),
+    };
+    let outcomes = [wait, (&[EPOLL_WAIT], "epoll_wait")].map(|(calls, name)| {
         let outcome = in_child(|| {
-            filter(&[call], fail_with(libc::EPERM));
+            filter(calls, fail_with(libc::EPERM));
             runtime(1).run(|| {
                 let (mut near, _far) = UnixStream::pair().unwrap();
                 near.read_exact(&mut [0]).unwrap();

@@ -1,5 +1,7 @@
 //! With no `/proc`, or no descriptor to read it with.
 
+use std::io::{BufRead, BufReader};
+use std::os::fd::AsRawFd;
 use std::sync::{Arc, Barrier};
 use std::time::{Duration, Instant};
 
@@ -58,6 +60,26 @@ fn a_deadlock_is_reported_with_no_descriptor_free() {
         leave_no_descriptor();
         let message = panic_message(|| runtime.run(|| Chan::<()>::new(0).recv()));
         assert_mentions(&message, &["deadlock"]);
+    });
+}
+
+#[test]
+fn with_no_count_of_threads_a_deadlock_is_warned_of_and_the_program_goes_on() {
+    isolated(|| {
+        let (stderr, writer) = std::io::pipe().unwrap();
+        // SAFETY: both descriptors are open.
+        unsafe { libc::dup2(writer.as_raw_fd(), libc::STDERR_FILENO) };
+        hide_files();
+        let heard = Chan::new(0);
+        let sender = heard.clone();
+        std::thread::spawn(move || {
+            let mut lines = BufReader::new(stderr).lines().map(Result::unwrap);
+            let heading = lines.next().unwrap();
+            sender.send((heading, lines.any(|line| line.contains("[chan receive"))));
+        });
+        let (heading, has_dump) = runtime(2).run(move || heard.recv().unwrap());
+        assert_mentions(&heading, &["possible deadlock", "the program goes on"]);
+        assert!(has_dump);
     });
 }
 

@@ -232,3 +232,11 @@ fn threads_that_stay_with_abandoned_goroutines_hide_nothing() {
         }
     });
 }
+
+#[test]
+fn a_thread_that_ended_with_its_goroutine_hides_nothing() {
+    isolated(|| {
+        let stuck = || (go!(|| std::mem::forget(lock_os_thread())), park_for_ever());
+        assert_mentions(&panic_message(|| runtime(1).run(stuck)), &[DEADLOCK]);
+    });
+}

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use gopark::{Chan, Handle, Runtime, blocking, go, time, yield_now};
 use gopark_testkit::{
-    build, isolated, on_procs, panic_message, run, run_with, runtime, thread_count, wait_until,
+    build, isolated, on_procs, panic_message, run, run_with, thread_count, wait_until,
 };
 
 use crate::support::{Flag, Tally, compute, join_all};
@@ -251,6 +251,7 @@ fn blocking_may_nest_park_spawn_and_panic() {
 }
 
 #[test]
+#[cfg(target_os = "linux")]
 fn an_idle_runtime_wakes_no_thread() {
     fn context_switches() -> u64 {
         let me = std::process::id().to_string();
@@ -276,7 +277,7 @@ fn an_idle_runtime_wakes_no_thread() {
             .sum()
     }
     isolated(|| {
-        let runtime = runtime(4);
+        let runtime = gopark_testkit::runtime(4);
         runtime.run(|| {
             go!(|| time::sleep(Duration::from_secs(3600)));
             join_all((0..50).map(|_| go!(|| time::sleep(MILLI))));

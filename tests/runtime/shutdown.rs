@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use gopark::{Chan, Runtime, SpawnError, go, lock_os_thread, select, time, yield_now};
 use gopark_testkit::{
-    build, descriptor_count, isolated, mapping_count, panic_message, payload_text, runtime,
-    thread_count, wait_parked, wait_parked_in, wait_until, watchdog,
+    build, isolated, panic_message, payload_text, runtime, thread_count, wait_parked,
+    wait_parked_in, wait_until, watchdog,
 };
 
 use crate::support::{Flag, Tally, assert_mentions, compute, join_all, park_for_ever};
@@ -187,7 +187,9 @@ fn a_goroutine_may_drop_its_own_runtime() {
 }
 
 #[test]
+#[cfg(target_os = "linux")]
 fn a_runtime_whose_goroutines_ended_leaves_nothing_behind() {
+    use gopark_testkit::{descriptor_count, mapping_count};
     fn cycle() {
         let runtime = runtime(4);
         let kept = runtime.handle();

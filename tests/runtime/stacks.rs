@@ -1,4 +1,5 @@
 //! Stack sizes, guards, exhaustion and reuse.
+#![cfg_attr(not(target_os = "linux"), allow(unused_imports))]
 
 use std::hint::black_box;
 use std::os::unix::process::ExitStatusExt;
@@ -140,6 +141,7 @@ fn the_smallest_stack_holds_a_full_backtrace_and_the_resolver() {
 }
 
 /// Parks goroutines until one gets no stack, and returns its message. The rest must go on.
+#[cfg(target_os = "linux")]
 fn exhaust_stacks() -> String {
     let (gate, drops) = (Chan::<()>::new(0), Tally::default());
     let mut parked: Vec<JoinHandle<_>> = Vec::new();
@@ -163,11 +165,13 @@ fn exhaust_stacks() -> String {
     message
 }
 
+#[cfg(target_os = "linux")]
 fn serial_runtime() -> Runtime {
     build(Runtime::builder().procs(1).max_threads(1).time_slice(None))
 }
 
 #[test]
+#[cfg(target_os = "linux")]
 fn running_out_of_mappings_fails_one_goroutine() {
     in_child_with(&GUARDS[1..], || {
         assert_mentions(
@@ -178,6 +182,7 @@ fn running_out_of_mappings_fails_one_goroutine() {
     .assert_success();
 }
 
+#[cfg(target_os = "linux")]
 fn limit_address_space() {
     let statm = std::fs::read_to_string("/proc/self/statm").unwrap();
     let pages: u64 = statm.split(' ').next().unwrap().parse().unwrap();
@@ -191,6 +196,7 @@ fn limit_address_space() {
 }
 
 #[test]
+#[cfg(target_os = "linux")]
 fn running_out_of_address_space_fails_one_goroutine() {
     isolated(|| {
         limit_address_space();
@@ -202,6 +208,7 @@ fn running_out_of_address_space_fails_one_goroutine() {
 }
 
 #[test]
+#[cfg(target_os = "linux")]
 fn a_detached_goroutine_that_gets_no_stack_ends_run() {
     isolated(|| {
         limit_address_space();

@@ -1,13 +1,11 @@
 //! `lock_os_thread`.
 
+use std::cell::OnceCell;
 use std::io::Write;
 use std::time::Duration;
 
 use gopark::{Chan, Runtime, go, lock_os_thread, time, yield_now};
-use gopark_testkit::{
-    isolated, mapping_count, on_procs, panic_message, run, run_with, thread_count, wait_parked,
-    wait_until,
-};
+use gopark_testkit::{isolated, on_procs, panic_message, run, run_with, wait_parked, wait_until};
 use rand::RngExt;
 
 use crate::support::{Flag, assert_mentions, join_all, this_thread};
@@ -56,11 +54,13 @@ fn locks_nest_and_the_last_guard_frees_the_thread() {
 }
 
 /// Threads inherit their niceness, as they do their namespaces and their affinity.
+#[cfg(target_os = "linux")]
 fn niceness() -> i32 {
     // SAFETY: it has no preconditions.
     unsafe { libc::getpriority(libc::PRIO_PROCESS, 0) }
 }
 
+#[cfg(target_os = "linux")]
 fn spoil_thread_for_good() {
     std::mem::forget(lock_os_thread());
     // SAFETY: it has no preconditions.
@@ -94,6 +94,7 @@ fn no_goroutine_sees_what_another_left_on_its_locked_thread() {
 #[test]
 #[cfg(target_os = "linux")]
 fn threads_that_end_with_their_goroutines_leave_nothing_behind() {
+    use gopark_testkit::{mapping_count, thread_count};
     isolated(|| {
         run(2, || {
             let spoil = |count| (0..count).for_each(|_| go!(spoil_thread_for_good).join().unwrap());
@@ -103,6 +104,35 @@ fn threads_that_end_with_their_goroutines_leave_nothing_behind() {
             wait_until(|| thread_count() < 12);
             assert!(mapping_count() < mappings + 100);
         });
+    });
+}
+
+#[test]
+fn a_thread_that_a_parked_goroutine_last_ran_on_ends_by_the_time_that_has_moved() {
+    struct Ending(Flag);
+    impl Drop for Ending {
+        fn drop(&mut self) {
+            self.0.raise();
+        }
+    }
+    thread_local!(static ENDING: OnceCell<Ending> = const { OnceCell::new() });
+    gopark_testkit::run_serial(|| {
+        let (gate, ended) = (Chan::<()>::new(0), Flag::default());
+        let parked = go!(gate.clone().recv());
+        let spoil = go!([ended] move || {
+            wait_parked(2);
+            std::mem::forget(lock_os_thread());
+            ENDING.with(|ending| drop(ending.set(Ending(ended))));
+        });
+        spoil.join().unwrap();
+        // Only Linux keeps the addresses of an ended thread's thread-locals from being reused.
+        if cfg!(any(not(target_os = "linux"), gopark_portable)) {
+            time::sleep(Duration::from_millis(20));
+            assert!(!ended.is_raised(), "its thread-locals were freed early");
+        }
+        gate.close();
+        parked.join().unwrap();
+        wait_until(|| ended.is_raised());
     });
 }
 

@@ -6,6 +6,10 @@
 //!
 //! Until anyone listens, each of the runtime's hooks costs one branch on [`is_watched`].
 
+// Every other crate of gopark needs this one, so none of them gets as far as an error of its own.
+#[cfg(not(unix))]
+compile_error!("gopark runs only on Unix systems, such as Linux and macOS. On Windows, use WSL 2");
+
 mod event;
 mod file;
 mod function;

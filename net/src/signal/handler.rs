@@ -11,10 +11,10 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicI32};
 use std::{io, mem, ptr};
 
-use gopark_runtime::plumbing::signal::{Catch, LIMIT, Purpose};
+use gopark_runtime::plumbing::signal::{Catch, LIMIT, Purpose, errno_location};
 
 use super::Signal;
-use crate::sys::errno;
+use crate::sys::SEND_FLAGS;
 
 const NO_PIPE: RawFd = -1;
 
@@ -25,11 +25,11 @@ fn handle(number: c_int) {
     PENDING[number as usize].store(true, SeqCst);
     // SAFETY: `send` is async-signal-safe, and the pipe stays open while any signal is caught.
     unsafe {
-        let saved_errno = *errno();
+        let saved_errno = *errno_location();
         // If the socket is full, the thread has been woken already.
-        let flags = libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;
+        let flags = SEND_FLAGS.bits() as c_int;
         libc::send(PIPE.load(SeqCst), [0u8].as_ptr().cast(), 1, flags);
-        *errno() = saved_errno;
+        *errno_location() = saved_errno;
     }
 }
 

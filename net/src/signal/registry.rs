@@ -123,6 +123,8 @@ impl Registry {
 
     fn start_thread(&mut self) -> io::Result<()> {
         let (writer, reader) = UnixStream::pair()?;
+        // A handler must not wait, whatever the system makes of the flags of its `send`.
+        writer.set_nonblocking(true)?;
         let builder = thread::Builder::new().name("gopark-signals".into());
         let body = move || deliver_until_closed(reader);
         let (thread, mask) = on_clean_thread(|| (builder.spawn(body), Mask::current()));

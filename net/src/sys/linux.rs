@@ -1,16 +1,10 @@
 //! What Linux offers beyond POSIX.
 
-use std::os::fd::{AsFd, AsRawFd, OwnedFd};
-use std::os::linux::net::SocketAddrExt;
-use std::os::unix::net::SocketAddr;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::{io, mem};
 
-pub(crate) use libc::__errno_location as errno;
-use rustix::event::{EventfdFlags, PollFlags, eventfd};
+use rustix::event::{EventfdFlags, eventfd};
 use socket2::{Domain, SockAddr, SockRef, Socket, Type};
-
-/// What `poll` reports for a socket that is shut down for receiving.
-pub(super) const POLL_SHUT_DOWN: PollFlags = PollFlags::RDHUP;
 
 /// Opens a non-blocking stream socket.
 pub(crate) fn stream_socket(domain: Domain) -> io::Result<Socket> {
@@ -22,13 +16,27 @@ pub(crate) fn accept(listener: &impl AsFd) -> io::Result<(Socket, SockAddr)> {
     SockRef::from(listener).accept4(libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC)
 }
 
-pub(crate) fn abstract_name(address: &SocketAddr) -> Option<&[u8]> {
-    address.as_abstract_name()
+/// A descriptor that becomes readable once it is raised.
+pub(crate) struct Flag(OwnedFd);
+
+impl Flag {
+    pub(crate) fn new() -> io::Result<Self> {
+        Ok(Self(eventfd(
+            0,
+            EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK,
+        )?))
+    }
+
+    pub(crate) fn raise(&self) {
+        // Fails only if the counter is full, and then it is raised already.
+        let _ = rustix::io::write(&self.0, &1u64.to_ne_bytes());
+    }
 }
 
-/// An `eventfd`, unless the process is out of descriptors.
-pub(crate) fn event_counter() -> Option<OwnedFd> {
-    eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK).ok()
+impl AsFd for Flag {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
 }
 
 /// `recv(2)` on a TCP socket, and whether the kernel said that nothing is left (`TCP_INQ`).

@@ -1,33 +1,55 @@
-//! Stand-ins for what only Linux offers.
+//! Every Unix but Linux, and Linux too with `--cfg gopark_portable`.
 
-use std::io;
-use std::os::fd::{AsFd, OwnedFd};
-use std::os::unix::net::SocketAddr;
+use std::io::{self, PipeReader, PipeWriter, Write};
+use std::os::fd::{AsFd, BorrowedFd};
 
-pub(crate) use libc::__error as errno;
-use rustix::event::PollFlags;
+use rustix::io::ioctl_fionbio;
 use socket2::{Domain, SockAddr, SockRef, Socket, Type};
-
-pub(super) const POLL_SHUT_DOWN: PollFlags = PollFlags::HUP;
 
 pub(crate) fn stream_socket(domain: Domain) -> io::Result<Socket> {
     let socket = Socket::new(domain, Type::STREAM, None)?;
-    socket.set_nonblocking(true)?;
+    ioctl_fionbio(&socket, true)?;
     Ok(socket)
 }
 
 pub(crate) fn accept(listener: &impl AsFd) -> io::Result<(Socket, SockAddr)> {
-    let (socket, peer) = SockRef::from(listener).accept()?;
-    socket.set_nonblocking(true)?;
+    let listener = SockRef::from(listener);
+    // There socket2 would also set an option, which fails on a connection that has been reset.
+    let (socket, peer) = if cfg!(target_vendor = "apple") {
+        let (socket, peer) = listener.accept_raw()?;
+        // A connection that was reset while it was queued may come with no address.
+        if peer.len() == 0 {
+            return Err(io::ErrorKind::ConnectionAborted.into());
+        }
+        socket.set_cloexec(true)?;
+        (socket, peer)
+    } else {
+        listener.accept()?
+    };
+    ioctl_fionbio(&socket, true)?;
     Ok((socket, peer))
 }
 
-pub(crate) fn abstract_name(_: &SocketAddr) -> Option<&[u8]> {
-    None
+/// A descriptor that becomes readable once it is raised.
+pub(crate) struct Flag(PipeReader, PipeWriter);
+
+impl Flag {
+    pub(crate) fn new() -> io::Result<Self> {
+        let (reader, writer) = io::pipe()?;
+        ioctl_fionbio(&writer, true)?;
+        Ok(Self(reader, writer))
+    }
+
+    pub(crate) fn raise(&self) {
+        // Fails only if the pipe is full, and then it is raised already.
+        let _ = (&self.1).write(&[0]);
+    }
 }
 
-pub(crate) fn event_counter() -> Option<OwnedFd> {
-    None
+impl AsFd for Flag {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
 }
 
 /// `recv(2)`. The kernel never says that nothing is left.

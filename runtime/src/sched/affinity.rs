@@ -158,6 +158,10 @@ pub(super) fn migrate(
     machine.count(Counter::Migrations);
     machine.adopt(&goroutine);
     home.queue.departures.fetch_add(1, Release);
+    // A thread that lingers was away before it read the count.
+    if !sys::THREAD_LOCALS_LAST_UNTIL_JOIN && home.queue.state.lock().presence == Presence::Away {
+        home.nudge();
+    }
     Some(goroutine)
 }
 

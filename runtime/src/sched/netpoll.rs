@@ -2,8 +2,8 @@
 //!
 //! mio lets one thread at a time use a `Poll`, so there is one for each P: a shard. A busy P looks
 //! at its own shard, and a P that is out of work at everyone's. The idle thread that keeps watch
-//! blocks on all the shards at once with `ppoll`, whose timeout, unlike mio's, is not rounded up
-//! to a millisecond.
+//! blocks on all the shards at once with `ppoll` or `select`, whose timeout, unlike mio's, is not
+//! rounded up to a millisecond.
 //!
 //! What a goroutine calls here is never inlined if it makes a system call, since that reads `errno`.
 
@@ -194,7 +194,8 @@ impl Shard {
         };
         // An interrupted call leaves its events for the next.
         if let Err(error) = poll.poll(events, Some(Duration::ZERO)) {
-            return sys::require("epoll_wait", &error);
+            let is_epoll = cfg!(target_os = "linux");
+            return sys::require(if is_epoll { "epoll_wait" } else { "kevent" }, &error);
         }
         if events.is_empty() {
             return;

@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::{fmt, io, mem};
 
 use super::idle::Holding;
-use super::mailbox::Mailbox;
+use super::mailbox::{Mail, Mailbox, Woken};
 use super::proc::Proc;
 use super::{Scheduler, on_clean_thread, worker};
 use crate::ground::clock::Nanos;
@@ -34,6 +34,8 @@ struct State {
     /// Workers that have ended, each with its count of arrivals. Until as many have departed, a
     /// stack may refer to its thread-locals. Its handle keeps those addresses from being reused.
     ended: Vec<(Worker, usize)>,
+    /// How many of those are in [`Threads::linger`].
+    lingering: usize,
     started: usize,
     /// The thread of a `synctest` bubble, which has no worker.
     host: Option<Arc<Mailbox>>,
@@ -122,6 +124,16 @@ impl Threads {
         let worker = state.workers.swap_remove(index.expect("it is listed"));
         state.ended.push((worker, arrivals));
     }
+
+    /// For a worker that has been removed, where its handle would not keep the addresses of its
+    /// thread-locals from being reused: waits until its `arrivals` have departed.
+    pub(super) fn linger(&self, mailbox: &Mailbox, arrivals: usize) {
+        self.state.lock().lingering += 1;
+        while mailbox.queue.departures() < arrivals
+            && !matches!(mailbox.sleep(Nanos::NEVER), Woken::Mail(Mail::Exit))
+        {}
+        self.state.lock().lingering -= 1;
+    }
 }
 
 impl Scheduler {
@@ -200,14 +212,19 @@ impl Scheduler {
 
     /// How many threads the scheduler has.
     pub(crate) fn thread_count(&self) -> usize {
-        self.threads.count() + usize::from(self.template.exists())
+        let template = usize::from(self.template.exists());
+        let state = self.threads.state.lock();
+        state.workers.len() + state.lingering + template
     }
 
     /// Waits for its threads to exit, but for those locked to an abandoned goroutine. They stay,
     /// as its stack may borrow their thread-locals.
     pub(crate) fn join_threads(&self) {
-        let State { workers, ended, .. } = mem::take(&mut *self.threads.state.lock());
+        let mut state = self.threads.state.lock();
+        let (workers, ended) = (mem::take(&mut state.workers), mem::take(&mut state.ended));
+        drop(state);
         let ended = ended.into_iter().map(|(worker, _)| worker);
+        let ended = ended.inspect(|worker| worker.mailbox.deliver(Mail::Exit));
         for Worker { mailbox, thread } in workers.into_iter().chain(ended) {
             if mailbox.is_locked() {
                 super::count_stranded_thread();

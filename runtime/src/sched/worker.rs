@@ -298,6 +298,9 @@ fn exit(machine: &Machine) {
     machine.mailbox.queue.close(scheduler);
     (scheduler.threads).remove(&machine.mailbox, machine.arrivals.get());
     machine.leave(false);
+    if !crate::ground::sys::THREAD_LOCALS_LAST_UNTIL_JOIN {
+        (scheduler.threads).linger(&machine.mailbox, machine.arrivals.get());
+    }
 }
 
 /// Sleeps until there is a P to spin with, or the runtime is over.

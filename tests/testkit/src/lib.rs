@@ -1,6 +1,7 @@
 //! Watchdogs, child processes and probes for gopark's own tests.
 
 mod child;
+#[cfg_attr(not(target_os = "linux"), path = "probes_bsd.rs")]
 mod probes;
 
 use std::panic::{self, AssertUnwindSafe};
@@ -10,7 +11,7 @@ use std::time::{Duration, Instant};
 
 pub use child::{Outcome, example, in_child, in_child_with, isolated};
 use gopark_runtime::{GoroutineState, Handle, Runtime, RuntimeBuilder};
-pub use probes::{descriptor_count, mapping_count, resident_bytes, thread_count};
+pub use probes::*;
 
 /// Whatever takes this long has hung.
 pub const HANG: Duration = Duration::from_secs(90);

@@ -1,6 +1,13 @@
-//! What the kernel knows of this process.
+//! What the kernel knows of this process, on Linux.
 
 use std::fs;
+
+/// The kernel's number for the calling thread. It leaves no thread-local's address on the stack.
+#[inline(never)]
+pub fn kernel_thread_id() -> u32 {
+    // SAFETY: it has no preconditions.
+    unsafe { libc::syscall(libc::SYS_gettid) as u32 }
+}
 
 /// How many threads the process has.
 pub fn thread_count() -> usize {

@@ -9,19 +9,17 @@ use std::hint::black_box;
 use std::time::{Duration, Instant};
 
 use gopark::{Chan, Handle, scope};
+pub use gopark_testkit::kernel_thread_id as this_thread;
+#[cfg(target_os = "linux")]
+use libc::__errno_location as errno_location;
+#[cfg(not(target_os = "linux"))]
+use libc::__error as errno_location;
 
 /// Keeps the thread busy without a gopark call.
 #[inline(always)]
 pub fn compute(duration: Duration) {
     let start = Instant::now();
     while start.elapsed() < duration {}
-}
-
-/// The kernel's number for the calling thread. It leaves no thread-local's address on the stack.
-#[inline(never)]
-pub fn this_thread() -> libc::pid_t {
-    // SAFETY: it has no preconditions.
-    unsafe { libc::syscall(libc::SYS_gettid) as libc::pid_t }
 }
 
 /// Has 16 goroutines each send `count` values, and checks them by `check`. Repeats that until the
@@ -76,7 +74,7 @@ pub fn keep_errno() {
     #[inline(never)]
     fn errno() -> usize {
         // SAFETY: it has no preconditions.
-        black_box(unsafe { libc::__errno_location() }).addr()
+        black_box(unsafe { errno_location() }).addr()
     }
     keep_across_parks(errno);
 }

@@ -168,10 +168,16 @@ impl Slab {
     pub(super) fn clean(&mut self) {
         while self.dirty != 0 {
             let first = self.dirty.trailing_zeros();
-            let end = first + (self.free >> first).trailing_ones();
+            let longest = if sys::DISCARD_KEEPS_GUARDS {
+                u64::BITS
+            } else {
+                1
+            };
+            let end = first + (self.free >> first).trailing_ones().min(longest);
             self.dirty &= u64::MAX.unbounded_shl(end);
-            let offsets = first as usize * self.stride()..end as usize * self.stride();
-            // SAFETY: those stacks are all free.
+            let start = first as usize * self.stride() + memory::page_size();
+            let offsets = start..end as usize * self.stride();
+            // SAFETY: those stacks are all free, and the range starts above the first one's guard.
             unsafe { self.memory.discard(offsets) };
         }
     }

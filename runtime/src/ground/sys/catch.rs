@@ -21,7 +21,7 @@ use super::process::{Inherited, on_fork, prepare_process};
 use super::signal::{Disposition, Handler, action, call, install_over};
 
 /// One more than the highest signal number.
-pub const LIMIT: usize = 65;
+pub const LIMIT: usize = if cfg!(target_os = "freebsd") { 129 } else { 65 };
 
 /// Why a signal is caught.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -89,6 +89,10 @@ impl SignalStack {
 
 impl Drop for SignalStack {
     fn drop(&mut self) {
+        // macOS checks the size even of a stack that is disabled.
+        if self.earlier.ss_flags & libc::SS_DISABLE != 0 {
+            self.earlier.ss_size = Self::SIZE;
+        }
         // SAFETY: whoever set the earlier stack keeps it until the thread ends.
         unsafe { libc::sigaltstack(&self.earlier, ptr::null_mut()) };
     }

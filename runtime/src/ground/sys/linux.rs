@@ -2,16 +2,21 @@
 
 use std::fs::{self, File};
 use std::io::{self, Read};
-use std::ops::RangeInclusive;
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::OnceLock;
 use std::time::Duration;
 use std::{mem, ptr};
 
 use super::memory::{Mapping, page_size};
-use super::tls::Part;
-use super::{ThreadId, ThreadState, cgroup, check, require};
+use super::{
+    DEFAULT_MAX_MAP_COUNT, ThreadId, ThreadState, cgroup, check, count_tasks, read_clock, require,
+};
+
+/// Whether the addresses of an ended thread's thread-locals stay out of use until it is joined.
+pub(crate) const THREAD_LOCALS_LAST_UNTIL_JOIN: bool = true;
+
+/// Whether [`Mapping::discard`] may be given a range with guard pages in it.
+pub(crate) const DISCARD_KEEPS_GUARDS: bool = true;
 
 pub(super) const LAZY_MAP_FLAGS: libc::c_int = libc::MAP_NORESERVE | libc::MAP_STACK;
 
@@ -45,6 +50,13 @@ pub(super) fn forbid_huge_pages(mapping: &Mapping) {
 pub(super) fn populate(mapping: &Mapping) {
     // SAFETY: this advice changes no contents. If it fails, the pages fault in as usual.
     unsafe { libc::madvise(mapping.at(0), mapping.len(), MADV_POPULATE_WRITE) };
+}
+
+/// # Safety
+/// The pages must be a [`Mapping`]'s, and nothing may be using them.
+pub(super) unsafe fn discard(start: *mut libc::c_void, len: usize) {
+    // SAFETY: by the caller's promise.
+    unsafe { libc::madvise(start, len, libc::MADV_DONTNEED) };
 }
 
 pub(super) fn mark_guards(
@@ -128,9 +140,8 @@ pub(super) fn cpu_quota() -> Option<usize> {
 
 /// How many mappings a process may have.
 pub(crate) fn mapping_limit() -> Option<usize> {
-    const DEFAULT: usize = 65_530;
     let text = fs::read_to_string("/proc/sys/vm/max_map_count").unwrap_or_default();
-    Some(text.trim().parse().unwrap_or(DEFAULT))
+    Some(text.trim().parse().unwrap_or(DEFAULT_MAX_MAP_COUNT))
 }
 
 pub(crate) fn thread_id() -> ThreadId {
@@ -139,23 +150,21 @@ pub(crate) fn thread_id() -> ThreadId {
     ThreadId::new(id as u32).expect("thread ids are positive")
 }
 
+/// The number that debuggers and profilers show for a thread.
+pub(crate) fn kernel_thread_id(thread: ThreadId) -> Option<u32> {
+    Some(thread.get())
+}
+
 /// The monotonic clock as of the kernel's last tick.
 #[inline]
 pub(crate) fn coarse_clock() -> Option<Duration> {
-    let mut time = timespec(Duration::ZERO);
-    // SAFETY: `time` is valid for writes.
-    let status = unsafe { libc::clock_gettime(libc::CLOCK_MONOTONIC_COARSE, &mut time) };
-    (status == 0).then(|| Duration::new(time.tv_sec as u64, time.tv_nsec as u32))
+    read_clock(libc::CLOCK_MONOTONIC_COARSE)
 }
 
 /// The processor time that a thread of this process has used.
 pub(crate) fn cpu_time(thread: ThreadId) -> Option<Duration> {
     // The kernel's encoding of "the scheduler's clock of this thread".
-    let clock = (!(thread.get() as libc::clockid_t) << 3) | 0b110;
-    let mut time = timespec(Duration::ZERO);
-    // SAFETY: `time` is valid for writes.
-    check(unsafe { libc::clock_gettime(clock, &mut time) }).ok()?;
-    Some(Duration::new(time.tv_sec as u64, time.tv_nsec as u32))
+    read_clock((!(thread.get() as libc::clockid_t) << 3) | 0b110)
 }
 
 pub(crate) fn thread_state(thread: ThreadId) -> Option<ThreadState> {
@@ -171,11 +180,12 @@ pub(crate) fn thread_state(thread: ThreadId) -> Option<ThreadState> {
 /// How many threads the process has.
 pub(crate) fn thread_count() -> Option<usize> {
     const THREADS: usize = 17;
-    stat_field("/proc/thread-self/stat", THREADS).or_else(|| {
-        // This takes no descriptor. A folder has two links, and one for each folder in it.
-        let links = fs::metadata("/proc/self/task").ok()?.nlink();
-        usize::try_from(links).ok()?.checked_sub(2)
-    })
+    stat_field("/proc/thread-self/stat", THREADS).or_else(count_tasks)
+}
+
+/// Whether the process can gain a thread while all that it has are asleep.
+pub(crate) fn kernel_may_start_threads() -> bool {
+    false
 }
 
 /// A field of a `stat` file, counted from the end of the command name, which may hold any bytes.
@@ -185,39 +195,6 @@ fn stat_field<T: std::str::FromStr>(path: &str, index: usize) -> Option<T> {
     let fields = buffer[..len].rsplit(|&byte| byte == b')').next()?;
     let mut fields = str::from_utf8(fields).ok()?.split_ascii_whitespace();
     fields.nth(index)?.parse().ok()
-}
-
-/// The calling thread's `errno`, and each block of thread-locals that it has so far.
-pub(super) fn thread_local_blocks() -> Vec<(Part, RangeInclusive<usize>)> {
-    type Parts = Vec<(Part, RangeInclusive<usize>)>;
-    unsafe extern "C" fn add(
-        module: *mut libc::dl_phdr_info,
-        _size: usize,
-        parts: *mut libc::c_void,
-    ) -> libc::c_int {
-        // SAFETY: the loader describes a module, and passes on the pointer that it was given.
-        let (module, parts) = unsafe { (&*module, &mut *parts.cast::<Parts>()) };
-        let start = module.dlpi_tls_data.addr();
-        if start != 0 {
-            // SAFETY: a module has that many headers.
-            let headers =
-                unsafe { std::slice::from_raw_parts(module.dlpi_phdr, module.dlpi_phnum.into()) };
-            let blocks = headers
-                .iter()
-                .filter(|header| header.p_type == libc::PT_TLS);
-            let part = Part::Block(module.dlpi_tls_modid);
-            parts.extend(blocks.map(|block| (part, start..=start + block.p_memsz as usize)));
-        }
-        0
-    }
-    // SAFETY: the call has no preconditions.
-    let errno = unsafe { libc::__errno_location() }.addr();
-    // With room to spare, so as not to call the allocator under the loader's lock.
-    let mut parts = Parts::with_capacity(16);
-    parts.push((Part::Errno, errno..=errno));
-    // SAFETY: `add` expects this type, and `parts` outlives the call.
-    unsafe { libc::dl_iterate_phdr(Some(add), (&raw mut parts).cast()) };
-    parts
 }
 
 /// `poll(2)` with a precise timeout. An interruption counts as a timeout.

@@ -104,11 +104,12 @@ impl Mapping {
     /// Gives the memory behind `offsets` back to the kernel. Guards stay.
     ///
     /// # Safety
-    /// Nothing may be using those bytes.
+    /// Nothing may be using those bytes, and none may be a guard's unless
+    /// [`DISCARD_KEEPS_GUARDS`](super::DISCARD_KEEPS_GUARDS).
     pub(crate) unsafe fn discard(&self, offsets: Range<usize>) {
         assert!(offsets.end <= self.len);
         // SAFETY: the range is ours, and unused by the caller's promise.
-        unsafe { libc::madvise(self.at(offsets.start), offsets.len(), libc::MADV_DONTNEED) };
+        unsafe { os::discard(self.at(offsets.start), offsets.len()) };
     }
 }
 

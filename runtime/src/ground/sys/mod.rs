@@ -1,13 +1,10 @@
 //! Everything that is specific to an operating system.
 //!
-//! `linux` and `portable` offer the same functions. The portable ones use only POSIX, and give
-//! up what it lacks: cheap guards, thread states, a thread count and CPU quotas.
-
-#[cfg(not(unix))]
-compile_error!("gopark runs on Unix systems only");
+//! `linux` and `portable` offer the same names, as do `elf` and `mach_o`. `--cfg gopark_portable`
+//! chooses `portable` on Linux too, so that it can be tested there.
 
 pub(crate) mod catch;
-#[cfg(target_os = "linux")]
+#[cfg(all(target_os = "linux", not(gopark_portable)))]
 mod cgroup;
 pub(crate) mod ending;
 pub(crate) mod fault;
@@ -18,8 +15,11 @@ mod signal;
 pub(crate) mod tls;
 pub(crate) mod words;
 
-#[cfg_attr(target_os = "linux", path = "linux.rs")]
-#[cfg_attr(not(target_os = "linux"), path = "portable.rs")]
+#[cfg_attr(target_vendor = "apple", path = "mach_o.rs")]
+#[cfg_attr(not(target_vendor = "apple"), path = "elf.rs")]
+mod loader;
+#[cfg_attr(all(target_os = "linux", not(gopark_portable)), path = "linux.rs")]
+#[cfg_attr(any(not(target_os = "linux"), gopark_portable), path = "portable.rs")]
 mod os;
 
 use std::fmt::Write;
@@ -30,16 +30,32 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 pub(crate) use os::{
-    coarse_clock, cpu_time, guard_markers_work, mapping_limit, poll, thread_count, thread_id,
-    thread_state,
+    DISCARD_KEEPS_GUARDS, THREAD_LOCALS_LAST_UNTIL_JOIN, coarse_clock, cpu_time,
+    guard_markers_work, kernel_may_start_threads, kernel_thread_id, mapping_limit, poll,
+    thread_count, thread_id, thread_state,
 };
 
-/// The kernel's name for a thread. Never zero.
+std::cfg_select! {
+    any(target_vendor = "apple", target_os = "freebsd") => {
+        pub use libc::__error as errno_location;
+    }
+    any(target_os = "android", target_os = "netbsd") => {
+        pub use libc::__errno as errno_location;
+    }
+    _ => {
+        pub use libc::__errno_location as errno_location;
+    }
+}
+
+/// Linux's default for `vm.max_map_count`.
+const DEFAULT_MAX_MAP_COUNT: usize = 65_530;
+
+/// What the system knows a thread by. Never zero.
 pub(crate) type ThreadId = std::num::NonZeroU32;
 
 /// What the kernel says that a thread is doing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[cfg_attr(not(target_os = "linux"), allow(dead_code))]
+#[allow(dead_code, reason = "POSIX alone tells of none")]
 pub(crate) enum ThreadState {
     /// On a processor, or waiting for one.
     Running,
@@ -113,6 +129,26 @@ pub(crate) fn poll_input(fd: RawFd) -> libc::pollfd {
         events: libc::POLLIN,
         revents: 0,
     }
+}
+
+#[cfg(not(target_vendor = "apple"))]
+#[inline]
+fn read_clock(clock: libc::clockid_t) -> Option<std::time::Duration> {
+    // SAFETY: all zeros is a valid `timespec`, which is valid for writes.
+    unsafe {
+        let mut time: libc::timespec = std::mem::zeroed();
+        (libc::clock_gettime(clock, &mut time) == 0)
+            .then(|| std::time::Duration::new(time.tv_sec as u64, time.tv_nsec as u32))
+    }
+}
+
+/// Counts the process's threads without taking a descriptor.
+#[cfg(target_os = "linux")]
+fn count_tasks() -> Option<usize> {
+    use std::os::unix::fs::MetadataExt;
+    // A folder has two links, and one for each folder in it.
+    let links = std::fs::metadata("/proc/self/task").ok()?.nlink();
+    usize::try_from(links).ok()?.checked_sub(2)
 }
 
 fn check(status: libc::c_int) -> io::Result<()> {

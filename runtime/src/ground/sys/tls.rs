@@ -3,7 +3,6 @@
 use std::ops::{Range, RangeInclusive};
 use std::ptr;
 
-use super::os;
 use super::process::Inherited;
 use super::words::{self, Word};
 use crate::ground::shim;
@@ -15,7 +14,7 @@ pub(super) enum Part {
     Block(usize),
     /// From the thread pointer to the executable's block, which code reaches by adding to it.
     ThreadPointer,
-    /// Not in any block with musl.
+    /// Not in any block with musl, or on macOS.
     Errno,
     /// On ARM64 a library finds a thread-local by its distance from the thread pointer.
     Distances(usize),
@@ -39,10 +38,16 @@ impl ThreadLocals {
             return Self { parts };
         }
         // A fork must not find the loader's lock held.
-        let mut parts = Inherited::new(()).with(|()| os::thread_local_blocks());
+        let mut parts = Inherited::new(()).with(|()| super::loader::thread_local_blocks());
         let can_search = cfg!(any(target_arch = "x86_64", target_arch = "aarch64"));
         if !can_search || !parts.iter().any(|(_, block)| block.contains(&ours)) {
             return Self::default();
+        }
+        // SAFETY: the call has no preconditions.
+        let errno = unsafe { super::errno_location() }.addr();
+        parts.insert(0, (Part::Errno, errno..=errno));
+        if cfg!(target_vendor = "apple") {
+            return Self { parts };
         }
 
         let pointer = words::thread_pointer();

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::fmt;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crate::ground::clock::Nanos;
 use crate::ground::shim::Lock;
@@ -15,13 +15,14 @@ use crate::sched::{Scheduler, ThreadInfo};
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct RunInfo {
-    /// What the thread was doing as the dump was taken. `None` where the kernel does not tell: off
-    /// Linux, or without `/proc`.
+    /// What the thread was doing as the dump was taken. `None` if the system tells neither its
+    /// state nor its processor time.
     pub activity: Option<Activity>,
     /// How long it has run without parking or yielding, or has been in [`blocking`](crate::blocking),
     /// to about a millisecond. `None` under `synctest`, where no time passes meanwhile.
     pub duration: Option<Duration>,
-    /// The kernel's id of the thread, as `top -H`, `perf` and debuggers show it. Only on Linux.
+    /// The kernel's id of the thread, as `top -H`, `perf` and debuggers show it. Only on Linux,
+    /// macOS and FreeBSD.
     pub thread_id: Option<u32>,
     /// The thread's name.
     pub thread_name: String,
@@ -70,12 +71,17 @@ pub(super) struct Threads<'a> {
     scheduler: &'a Scheduler,
     /// By the addresses of their mailboxes.
     known: HashMap<usize, ThreadInfo>,
+    /// Their processor times, and when those were read.
+    samples: Option<(HashMap<ThreadId, Duration>, Instant)>,
 }
 
 impl<'a> Threads<'a> {
     pub(super) fn of(scheduler: &'a Scheduler) -> Self {
-        let known = HashMap::new();
-        Self { scheduler, known }
+        Self {
+            scheduler,
+            known: HashMap::new(),
+            samples: None,
+        }
     }
 
     /// `None` if the goroutine has moved on.
@@ -102,15 +108,44 @@ impl<'a> Threads<'a> {
                 .map_or(now, |last| last.seen_at)
         });
         let is_real = scheduler.config.trace.clock == gopark_trace::Clock::Real;
+        let (id, thread_name) = (thread.id, thread.name.clone());
         Some(RunInfo {
-            activity: sys::thread_state(thread.id).map(|state| match state {
-                ThreadState::Running => Activity::Computing,
-                ThreadState::Sleeping | ThreadState::InKernel => Activity::Blocked,
-            }),
+            activity: self.activity(id),
             duration: is_real.then(|| now.since(since)),
-            thread_id: cfg!(target_os = "linux").then(|| thread.id.get()),
-            thread_name: thread.name.clone(),
+            thread_id: sys::kernel_thread_id(id),
+            thread_name,
             has_proc: proc.is_some(),
         })
+    }
+
+    fn activity(&mut self, thread: ThreadId) -> Option<Activity> {
+        match sys::thread_state(thread) {
+            Some(ThreadState::Running) => Some(Activity::Computing),
+            Some(ThreadState::Sleeping | ThreadState::InKernel) => Some(Activity::Blocked),
+            None if thread == sys::thread_id() => Some(Activity::Computing),
+            None => self.watch(thread),
+        }
+    }
+
+    /// A thread whose processor time stands still is blocked. All are watched over the same span,
+    /// so a dump takes only that much longer.
+    fn watch(&mut self, thread: ThreadId) -> Option<Activity> {
+        const SPAN: Duration = Duration::from_millis(10);
+        let (times, start) = self.samples.get_or_insert_with(|| {
+            let sample = |thread: &ThreadInfo| Some((thread.id, sys::cpu_time(thread.id)?));
+            let times = self.known.values().filter_map(sample).collect();
+            (times, Instant::now())
+        });
+        // One that has started since then has been running.
+        let before = times.get(&thread).copied();
+        loop {
+            let is_over = start.elapsed() >= SPAN;
+            if Some(sys::cpu_time(thread)?) > before {
+                return Some(Activity::Computing);
+            } else if is_over {
+                return Some(Activity::Blocked);
+            }
+            std::thread::sleep(SPAN / 20);
+        }
     }
 }

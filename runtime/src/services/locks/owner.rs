@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use gopark_trace::{Site, WaitReason};
 
-use crate::ground::sys::{self, ThreadId};
+use crate::ground::sys;
 use crate::sched::goroutine::marks::Marks;
 use crate::sched::goroutine::{Goroutine, GoroutineRef, Status};
 use crate::sched::machine;
@@ -23,7 +23,7 @@ pub(super) enum Owner {
 pub(super) struct Thread {
     /// Unlike the kernel's id, it is never used again.
     number: u64,
-    id: ThreadId,
+    id: Option<u32>,
     name: Option<String>,
     has_ended: AtomicBool,
     marks: Marks,
@@ -80,7 +80,7 @@ fn this_thread() -> Option<Arc<Thread>> {
     static THREADS: AtomicU64 = AtomicU64::new(0);
     thread_local!(static THIS: ThisThread = ThisThread(Arc::new(Thread {
         number: THREADS.fetch_add(1, Relaxed),
-        id: sys::thread_id(),
+        id: sys::kernel_thread_id(sys::thread_id()),
         name: std::thread::current().name().map(str::to_owned),
         has_ended: AtomicBool::new(false),
         marks: Marks::default(),
@@ -155,7 +155,8 @@ impl Owner {
                 label
             }
             Self::Thread(thread) => {
-                format!("thread {}{}", thread.id, quoted(thread.name.as_deref()))
+                let id = thread.id.map_or(thread.number, u64::from);
+                format!("thread {id}{}", quoted(thread.name.as_deref()))
             }
         };
         Party {

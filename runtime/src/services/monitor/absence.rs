@@ -13,6 +13,8 @@ use crate::sched::affinity::Absence;
 
 /// Well over a time slice, after which a goroutine that reaches a checkpoint frees its thread.
 const PATIENCE: Duration = Duration::from_millis(30);
+/// Where the kernel does not tell a blocked thread from one that waits for a core, only time does.
+const LONGEST_WAIT_FOR_CORE: Duration = Duration::from_millis(100);
 /// If the monitor itself was kept from running for longer, so perhaps was the thread.
 const LONGEST_ROUND: Duration = Duration::from_millis(5);
 
@@ -42,5 +44,8 @@ impl Absences {
 fn waits_for_core(thread: ThreadId, absence: &Absence) -> bool {
     let times = absence.cpu_time.zip(sys::cpu_time(thread));
     times.is_some_and(|(before, now)| now.saturating_sub(before) < PATIENCE / 2)
-        && sys::thread_state(thread) == Some(ThreadState::Running)
+        && match sys::thread_state(thread) {
+            Some(state) => state == ThreadState::Running,
+            None => absence.length < LONGEST_WAIT_FOR_CORE,
+        }
 }

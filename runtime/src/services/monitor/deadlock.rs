@@ -5,11 +5,16 @@
 //! descriptor. The kernel's count of threads must be made up of theirs, of plain threads that are
 //! parked in gopark, and of the fallback timer thread. And no timer of any of them may be awaited.
 //!
+//! Without that count, or where the kernel may start a thread by itself, nothing is certain. A long
+//! sleep is then only warned of, and the program goes on.
+//!
 //! This runs whenever a runtime goes idle, so all but the last step read only counts.
 
 use std::sync::Arc;
+use std::thread::JoinHandle;
 use std::time::Duration;
 
+use super::reports::print_aside;
 use crate::ground::clock::Nanos;
 use crate::ground::panic::contain_panic;
 use crate::ground::sys;
@@ -21,12 +26,24 @@ use crate::services::runs::Runs;
 
 const FIRST_DELAY: Duration = Duration::from_millis(20);
 const LONGEST_DELAY: Duration = Duration::from_secs(3);
+/// How long a possible deadlock lasts before the first warning.
+const PATIENCE: Duration = Duration::from_millis(1500);
 
 #[derive(Default)]
 pub(super) struct Detector {
     activations: u64,
     delay: Duration,
     due: Nanos,
+    /// When the runtime fell asleep, unless this sleep has been warned of.
+    asleep_since: Option<Nanos>,
+    /// How long the last sleep that was warned of had lasted, and the thread that wrote that.
+    warning: Option<(Duration, JoinHandle<()>)>,
+}
+
+enum Deadlock {
+    Certain,
+    /// Unless a thread that cannot be counted ends it.
+    Possible,
 }
 
 impl Detector {
@@ -40,21 +57,46 @@ impl Detector {
         }
         if activations != self.activations {
             (self.activations, self.delay) = (activations, FIRST_DELAY);
-            self.due = now.after(FIRST_DELAY);
+            (self.due, self.asleep_since) = (now.after(FIRST_DELAY), Some(now));
         } else if self.due <= now {
             if awaits_events(scheduler) {
                 self.due = Nanos::NEVER;
                 return self.due;
             }
-            if is_deadlocked() {
-                let dump = Dump::with_outlook(scheduler, Outlook::Asleep);
-                let report = format!("all goroutines are asleep - deadlock!\n\n{dump}");
-                Runs::of(scheduler).end_in_deadlock(&report);
+            match find_deadlock() {
+                Some(Deadlock::Certain) => {
+                    let dump = Dump::with_outlook(scheduler, Outlook::Asleep);
+                    let report = format!("all goroutines are asleep - deadlock!\n\n{dump}");
+                    Runs::of(scheduler).end_in_deadlock(&report);
+                }
+                Some(Deadlock::Possible) => self.warn(scheduler, now),
+                None => {}
             }
             self.delay = LONGEST_DELAY.min(4 * self.delay);
             self.due = now.after(self.delay);
         }
         self.due
+    }
+
+    /// A sleep that ended was no deadlock, so the next has to last much longer. Then a correct
+    /// program gets few warnings, and a real deadlock always gets one.
+    fn warn(&mut self, scheduler: &Scheduler, now: Nanos) {
+        let Some(length) = self.asleep_since.map(|since| now.since(since)) else {
+            return;
+        };
+        let is_due = match &self.warning {
+            Some((last, writer)) => length >= 4 * *last && writer.is_finished(),
+            None => length >= PATIENCE,
+        };
+        if is_due {
+            self.asleep_since = None;
+            let heading = format!(
+                "possible deadlock: all goroutines have been asleep for {length:.1?}. Only a \
+                 thread outside gopark could wake one, and this system does not tell whether \
+                 there is any, so the program goes on"
+            );
+            self.warning = print_aside(scheduler, |_| heading).map(|writer| (length, writer));
+        }
     }
 }
 
@@ -114,10 +156,13 @@ fn any_timer_is_awaited() -> bool {
 }
 
 /// Equal stamps on both sides mean that no known thread ran while we looked.
-fn is_deadlocked() -> bool {
-    quiescence().is_some_and(|before| {
-        sys::thread_count() == Some(before.threads)
-            && !any_timer_is_awaited()
-            && quiescence() == Some(before)
-    })
+fn find_deadlock() -> Option<Deadlock> {
+    let before = quiescence()?;
+    // In this order, since the thread that makes it true may end just before the count.
+    let deadlock = match (sys::thread_count(), sys::kernel_may_start_threads()) {
+        (Some(count), _) if count != before.threads => return None,
+        (Some(_), false) => Deadlock::Certain,
+        _ => Deadlock::Possible,
+    };
+    (!any_timer_is_awaited() && quiescence() == Some(before)).then_some(deadlock)
 }

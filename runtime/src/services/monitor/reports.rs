@@ -54,7 +54,8 @@ impl Reports {
         };
         // One dump at a time, as stderr may be stuck. The signals that come meanwhile get one more.
         if self.dump.as_ref().is_none_or(JoinHandle::is_finished) && quit.was_signalled() {
-            self.dump = dump_aside(scheduler);
+            let heading = |scheduler: &_| format!("SIGQUIT\n{}", Stats::of(scheduler));
+            self.dump = print_aside(scheduler, heading);
         }
         self.next_line.min(now.after(QUIT_POLL))
     }
@@ -64,13 +65,16 @@ impl Reports {
     }
 }
 
-/// A dump can take seconds, which the monitor does not have.
-fn dump_aside(scheduler: &Scheduler) -> Option<JoinHandle<()>> {
+/// Prints a dump from a thread of its own. It can take seconds, which the monitor does not have.
+pub(super) fn print_aside(
+    scheduler: &Scheduler,
+    heading: impl FnOnce(&Scheduler) -> String + Send + 'static,
+) -> Option<JoinHandle<()>> {
     let scheduler = scheduler.arc();
     let dump = move || {
         let text = format!(
-            "gopark: SIGQUIT\n{}\n\n{}",
-            Stats::of(&scheduler),
+            "gopark: {}\n\n{}",
+            heading(&scheduler),
             Dump::of(&scheduler)
         );
         runs::save_trace(&scheduler);

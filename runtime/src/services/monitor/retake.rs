@@ -4,7 +4,7 @@
 //! running one goroutine, or one chain through `runnext`, and is asked to yield. One whose count
 //! of switches stands still too gets no further than its thread does, and is evicted.
 //!
-//! `/proc` tells whether that thread is blocked or computing. Where it cannot be read, a thread
+//! The kernel tells whether that thread is blocked or computing. Where it does not, a thread
 //! whose processor time stands still is blocked, unless it may only be waiting for a core.
 
 use std::collections::VecDeque;

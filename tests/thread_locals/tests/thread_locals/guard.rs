@@ -31,7 +31,7 @@ fn all_differ<T: Eq + std::hash::Hash>(values: Vec<T>) {
     assert_eq!(HashSet::<T>::from_iter(values).len(), count);
 }
 
-thread_local!(static OWNER: Cell<libc::pid_t> = const { Cell::new(0) });
+thread_local!(static OWNER: Cell<u32> = const { Cell::new(0) });
 
 /// Fails if it finds the thread-local of another thread.
 #[inline(always)]
