@@ -5,6 +5,8 @@
 
 use std::fs::{self, File, Metadata, TryLockError};
 use std::io::{self, ErrorKind, Seek};
+// Gated, as are its uses, so that the `compile_error!` in the root is the only error off Unix.
+#[cfg(unix)]
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
 use std::path::{Path, PathBuf};
 use std::process;
@@ -68,7 +70,10 @@ impl Place {
 
     /// Whether `path` leads to the file that is here.
     pub fn is_at(&self, path: &Path) -> bool {
+        #[cfg(unix)]
         let id = |file: io::Result<Metadata>| file.map(|file| (file.dev(), file.ino())).ok();
+        #[cfg(not(unix))]
+        let id = |_| None::<()>;
         let here = self.file.as_ref().and_then(|file| id(file.metadata()));
         here == id(fs::metadata(path))
     }
@@ -109,6 +114,7 @@ impl Place {
     ) -> io::Result<()> {
         let (draft, file) = self.create_draft(earlier.map_or(0o666, |_| 0o600))?;
         let finish = || {
+            #[cfg(unix)]
             if let Some(earlier) = earlier {
                 // Only some users may give a file away, and only some file systems have modes.
                 let _ = fchown(&file, None, Some(earlier.gid()));
@@ -137,12 +143,10 @@ impl Place {
                 DRAFTS.fetch_add(1, Relaxed)
             );
             let path = self.path.with_file_name(name);
-            match File::options()
-                .write(true)
-                .create_new(true)
-                .mode(mode)
-                .open(&path)
-            {
+            let mut options = File::options();
+            #[cfg(unix)]
+            options.mode(mode);
+            match options.write(true).create_new(true).open(&path) {
                 Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
                 created => return Ok((path, created?)),
             }
