@@ -28,13 +28,13 @@ const MAX_BUFFERS: usize = 1024;
 /// macOS refuses a longer call, where others transfer a part.
 const MAX_BYTES: usize = std::cfg_select! {
     any(target_vendor = "apple", gopark_portable) => c_int::MAX as usize,
-    _ => usize::MAX,
+    _ => isize::MAX as usize,
 };
 
 /// If `bufs` are too long for one call, the first of them that is not empty.
 fn sole_buffer(bufs: &[impl Deref<Target = [u8]>]) -> Option<usize> {
     let total = (bufs.iter()).fold(0, |total: usize, buf| total.saturating_add(buf.len()));
-    (total.min(MAX_BYTES) < total).then(|| bufs.iter().position(|buf| !buf.is_empty()))?
+    (total > MAX_BYTES).then(|| bufs.iter().position(|buf| !buf.is_empty()))?
 }
 
 #[inline]
