@@ -193,21 +193,28 @@ fn waiting_for_the_turn_of_an_abandoned_writer_is_no_deadlock() {
 /// The anonymous memory that has been read or written since the last call.
 #[cfg(target_os = "linux")]
 fn touched_bytes() -> usize {
-    let maps = std::fs::read_to_string("/proc/self/smaps").unwrap();
-    std::fs::write("/proc/self/clear_refs", "2").unwrap();
-    let field = |name| {
-        let values = maps.lines().filter_map(move |line| line.strip_prefix(name));
-        values.map(|value| {
-            value
-                .trim_end_matches("kB")
-                .trim()
-                .parse::<usize>()
-                .unwrap()
-                << 10
-        })
+    use std::io::{BufRead, BufReader};
+    // A line at a time: with a mapping for each stack, the whole text would take megabytes.
+    let mut maps = BufReader::new(std::fs::File::open("/proc/self/smaps").unwrap());
+    let (mut line, mut touched, mut total) = (String::new(), 0, 0);
+    let bytes = |value: &str| {
+        value
+            .trim_end_matches("kB\n")
+            .trim()
+            .parse::<usize>()
+            .unwrap()
+            << 10
     };
-    let mappings = field("Referenced:").zip(field("Anonymous:"));
-    mappings.map(|(touched, own)| touched.min(own)).sum()
+    while maps.read_line(&mut line).unwrap() > 0 {
+        if let Some(value) = line.strip_prefix("Referenced:") {
+            touched = bytes(value);
+        } else if let Some(value) = line.strip_prefix("Anonymous:") {
+            total += bytes(value).min(touched);
+        }
+        line.clear();
+    }
+    std::fs::write("/proc/self/clear_refs", "2").unwrap();
+    total
 }
 
 #[test]

@@ -10,5 +10,7 @@ mod inherited;
 mod limits;
 mod masks;
 mod no_proc;
+// Only the switch of our own, which the portable path lacks, can be unwound at every instruction.
+#[cfg(not(gopark_portable))]
 mod profilers;
 mod support;

@@ -103,6 +103,9 @@ fn parking_with_a_std_mutex_held_does_not_hang() {
     });
 }
 
+/// POSIX alone does not tell a thread that waits for a core from one that is blocked.
+const HAS_THREAD_STATES: bool = !cfg!(all(target_os = "linux", gopark_portable));
+
 #[test]
 fn long_jobs_are_no_thread_storm() {
     isolated(|| {
@@ -115,7 +118,9 @@ fn long_jobs_are_no_thread_storm() {
         );
         runtime.run(|| join_all((0..60).map(|_| go!(compute(30 * MILLI)))));
         let stats = runtime.handle().stats();
-        assert!(stats.handoffs > 0 && stats.threads <= 2 + CAP, "{stats:?}");
+        // A thread that is taken for blocked leaves room under the cap until it is seen to run.
+        let most = if HAS_THREAD_STATES { 2 + CAP } else { 20 };
+        assert!(stats.handoffs > 0 && stats.threads <= most, "{stats:?}");
         // With this one and the monitor.
         assert_eq!(thread_count(), stats.threads + 2);
     });
@@ -131,13 +136,13 @@ fn parallelism_returns_to_the_number_of_ps() {
         assert!(runtime.stats().threads > 1);
         wait_until(|| runtime.stats().detached_threads == 0);
 
-        let left = Tally::default();
+        let (left, handoffs) = (Tally::default(), runtime.stats().handoffs);
         let workers: Vec<_> = (0..8)
             .map(|_| {
                 go!([inside, left, release] move || {
                     release.recv();
                     (0..200).map(|_| {
-                        let crowd = inside.add() - left.get();
+                        let crowd = inside.add().saturating_sub(left.get());
                         compute(Duration::from_micros(20));
                         left.add();
                         yield_now();
@@ -147,7 +152,14 @@ fn parallelism_returns_to_the_number_of_ps() {
             })
             .collect();
         release.close();
-        assert_eq!(join_all(workers), [Some(1); 8]);
+        let crowds = join_all(workers);
+        if HAS_THREAD_STATES {
+            assert_eq!(crowds, [Some(1); 8]);
+        } else {
+            // Only a thread that was taken for blocked may have run beside the P's.
+            let extra = crowds.into_iter().flatten().max().unwrap() as u64 - 1;
+            wait_until(|| runtime.stats().handoffs - handoffs >= extra);
+        }
     });
 }
 

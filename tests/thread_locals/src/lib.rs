@@ -99,9 +99,10 @@ pub fn keep_across_parks(address: fn() -> usize) {
                 }
             });
         }
-        while !is_proven() {
+        // Where the kernel tells no states, a thread has to be blocked for longer to be given up.
+        for millis in [60, 200].into_iter().cycle().take_while(|_| !is_proven()) {
             gopark::time::sleep(Duration::from_millis(2));
-            std::thread::sleep(Duration::from_millis(60));
+            std::thread::sleep(Duration::from_millis(millis));
         }
     });
 }
