@@ -11,6 +11,8 @@ mod limits;
 mod mappings;
 mod masks;
 mod no_proc;
+// Only the switch of our own, which the portable path lacks, can be unwound at every instruction.
+#[cfg(not(gopark_portable))]
 mod profilers;
 mod support;
 mod trimming;

@@ -98,7 +98,7 @@ pub(crate) unsafe fn discard_all(ranges: &[Range<usize>]) {
     for pages in &ranges[done..] {
         let start = ptr::with_exposed_provenance_mut(pages.start);
         // SAFETY: by the caller's promise.
-        unsafe { libc::madvise(start, pages.len(), libc::MADV_DONTNEED) };
+        unsafe { os::discard(start, pages.len()) };
     }
 }
 
@@ -157,14 +157,14 @@ impl Mapping {
         unsafe { forbid_access(page..page + page_size()) }
     }
 
-    /// Gives the memory behind `offsets` back to the kernel. Guards stay.
+    /// Gives the memory behind `offsets` back to the kernel. Guard markers stay.
     ///
     /// # Safety
-    /// Nothing may be using those bytes.
+    /// Nothing may be using those bytes, and `mprotect` must have made none of them a guard.
     pub(crate) unsafe fn discard(&self, offsets: Range<usize>) {
         assert!(offsets.end <= self.len);
         // SAFETY: the range is ours, and unused by the caller's promise.
-        unsafe { libc::madvise(self.at(offsets.start), offsets.len(), libc::MADV_DONTNEED) };
+        unsafe { os::discard(self.at(offsets.start), offsets.len()) };
     }
 }
 
