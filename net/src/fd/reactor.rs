@@ -9,7 +9,7 @@ use std::{io, ptr, thread};
 
 use gopark_runtime::plumbing::poller::{Listener, Readiness};
 use gopark_runtime::plumbing::shim::Lock;
-use gopark_runtime::plumbing::{PerProcess, on_clean_thread, prepare_process};
+use gopark_runtime::plumbing::{PerProcess, on_clean_thread, prepare_process, start_thread};
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Registry, Token, Waker};
 
@@ -96,7 +96,7 @@ fn start() -> io::Result<(Registry, Waker)> {
         Waker::new(poll.registry(), WAKER)?,
     );
     let builder = thread::Builder::new().name("gopark-poller".into());
-    on_clean_thread(|| builder.spawn(|| serve(poll)))?;
+    on_clean_thread(|| start_thread(builder, || serve(poll)))?;
     Ok(running)
 }
 
