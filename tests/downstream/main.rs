@@ -39,6 +39,9 @@ fn built() -> &'static str {
         manifest += &format!("[lib]\ncrate-type = ['cdylib']\npath = {library:?}\n");
         for source in sources("rejected").iter().chain(&sources("programs")) {
             manifest += &format!("[[bin]]\nname = {:?}\npath = {source:?}\n", stem(source));
+            if let Some(edition) = stem(source).strip_prefix("edition_") {
+                manifest += &format!("edition = {edition:?}\n");
+            }
         }
         fs::create_dir_all(&folder).unwrap();
         fs::write(folder.join("Cargo.toml"), manifest).unwrap();
@@ -83,6 +86,7 @@ fn a_forgotten_move_is_named_and_no_edit_of_our_macros_suggested() {
         messages.contains("go!(move || other.send(0))"),
         "{messages}"
     );
+    assert!(messages.contains("go!(move || -> usize {"), "{messages}");
     let after_lists = messages.matches("If it borrows, write `move`").count();
     assert_eq!(after_lists, 6, "{messages}");
     assert!(!messages.contains("macros.rs"), "{messages}");
@@ -106,6 +110,13 @@ fn a_build_that_aborts_on_panic_runs_and_names_the_goroutine() {
         outcome.stderr.contains("\"doomed\" (spawned at"),
         "{outcome:?}"
     );
+}
+
+#[test]
+fn a_closure_in_go_takes_only_the_fields_that_it_uses_in_any_edition() {
+    let outcome = run("edition_2018");
+    outcome.assert_success();
+    assert_eq!(outcome.stdout, "a b c kept\n");
 }
 
 #[test]

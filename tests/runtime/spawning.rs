@@ -42,6 +42,23 @@ fn the_list_form_clones_for_the_closure() {
 }
 
 #[test]
+#[forbid(clippy::redundant_closure)]
+fn a_closure_may_be_written_in_any_way_under_a_forbidden_lint() {
+    fn one() -> u8 {
+        1
+    }
+    run(2, || {
+        let handles = [
+            go!(|| one()),
+            go!(|| one() + 1,),
+            go!(|| -> u8 { 3 },),
+            go!(|| { 1 } + 3),
+        ];
+        assert_eq!(handles.map(|handle| handle.join().unwrap()), [1, 2, 3, 4]);
+    });
+}
+
+#[test]
 fn a_capture_may_be_named_or_mutable() {
     struct Server {
         out: Chan<String>,

@@ -15,4 +15,8 @@ fn forgetful(ch: Chan<u8>, other: Chan<u8>, group: Arc<WaitGroup>, errors: ErrGr
     Context::background().after_func(capture!([ch] || ch.send(6))); // error: dropped while borrowed
 }
 
+fn typed(text: String) {
+    go!(|| -> usize { text.len() }); // error: closure may outlive
+}
+
 fn main() {}

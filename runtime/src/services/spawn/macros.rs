@@ -125,16 +125,22 @@ macro_rules! __captures {
 #[doc(hidden)]
 #[macro_export]
 macro_rules! __go_call {
-    // A closure keeps the caller's own bars, so that rustc says to put a missing `move` there.
-    (@start || [$bars:tt] $($body:tt)+) => {{
-        #[allow(clippy::redundant_closure)]
-        $crate::spawn($bars $($body)+)
-    }};
+    (@start || $bars:tt $($body:tt)+) => { $crate::__go_call!(@closure $bars $($body)+) };
+    (@start | [$bar:tt] | $($body:tt)+) => { $crate::__go_call!(@closure [$bar $bar] $($body)+) };
     (@start | [$bar:tt] $($closure:tt)+) => { $crate::spawn($bar $($closure)+) };
     (@start [$($list:tt)*] $seen:tt $next:tt $($rest:tt)*) => {
         $crate::__go_call!(@list ($next) [$($list)*] $seen $next $($rest)*)
     };
     (@start $first:tt $($call:tt)+) => { $crate::__go_call!(@split $($call)+) };
+
+    // A closure's head is the caller's own, so that rustc says to put a missing `move` there. Its
+    // last token is ours, so that it captures by our edition's rules and clippy leaves it alone.
+    (@closure [$($bars:tt)+] -> $($rest:tt)+) => { $crate::__go_call!(@typed [$($bars)+ ->] $($rest)+) };
+    (@closure [$($bars:tt)+] $body:expr $(,)?) => { $crate::spawn($($bars)+ ($body)) };
+    (@closure [$($bars:tt)+] $($other:tt)+) => { $crate::spawn($($bars)+ $($other)+) };
+    (@typed [$($head:tt)+] { $($body:tt)* } $(,)?) => { $crate::spawn($($head)+ { $($body)* }) };
+    (@typed [$($head:tt)+] $next:tt $($rest:tt)*) => { $crate::__go_call!(@typed [$($head)+ $next] $($rest)*) };
+    (@typed [$($other:tt)+]) => { $crate::spawn($($other)+) };
 
     // Brackets hold an array if what follows them continues an expression, and else captures.
     (@list ($(.)? $([$($index:tt)*])? $(+)? $(-)? $(*)? $(/)? $(%)? $(^)? $(&)? $(|)? $(<<)? $(>>)?)
