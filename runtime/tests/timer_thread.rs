@@ -96,3 +96,14 @@ fn running_out_of_threads_is_made_up_for_by_a_plain_thread_that_waits() {
         tick.recv().unwrap();
     });
 }
+
+#[test]
+fn a_runtime_keeps_trying_to_start_a_worker_for_its_timers() {
+    isolated(|| {
+        runtime(1).run(|| {
+            let (_timer, called) = callback();
+            FAILURES.store(5, SeqCst);
+            gopark_runtime::blocking(|| called.recv_timeout(PATIENCE)).unwrap();
+        });
+    });
+}

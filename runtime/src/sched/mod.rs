@@ -332,10 +332,11 @@ impl Scheduler {
         when != Nanos::NEVER && (shim::IS_MODEL || when < self.coarse_now().after(NEAR))
     }
 
-    /// Sees to it that an idle P, if there is one, is up by `when`.
+    /// Sees to it that an idle P, if there is one, is up by `when`. The caller may have no P, and the
+    /// monitor sleeps while none is busy.
     pub(crate) fn keep_watch_from(&self, when: Nanos) {
         shim::fence(SeqCst);
-        if !self.idle.advance_watch(when) && self.is_near(when) {
+        if !self.idle.advance_watch(when) && (self.is_near(when) || self.idle.working() == 0) {
             self.notify();
         }
     }

@@ -164,3 +164,16 @@ fn a_timer_that_outlives_its_runtime_can_be_reset_on_another() {
         assert_eq!(calls.recv(), Some(()));
     });
 }
+
+#[test]
+fn a_timer_that_is_set_while_every_p_is_idle_is_watched() {
+    on_procs(|| {
+        gopark_runtime::blocking(|| {
+            // Time for the monitor to fall asleep.
+            thread::sleep(10 * MILLISECOND);
+            let (call, called) = std::sync::mpsc::channel();
+            let _timer = time::after_func(40 * MILLISECOND, move || call.send(()).unwrap());
+            called.recv().unwrap();
+        });
+    });
+}

@@ -86,8 +86,9 @@ fn watch<'a>(
             next_round = detector.round(scheduler, now, activations);
         } else {
             let before = std::mem::replace(&mut activations, scheduler.idle.counts().activations);
-            // In case a stint was not as brief as expected, or a thread could not be started.
-            if activations == before {
+            // In case a stint was not as brief as expected, or a thread could not be started. A
+            // failed start counts as an activation.
+            if activations == before || scheduler.idle.working() == 0 {
                 scheduler.recheck();
             }
         }
