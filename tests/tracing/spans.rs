@@ -1,14 +1,14 @@
 //! Spans follow goroutines. Each test has a process of its own, as in `events`.
 
 use std::collections::HashSet;
-use std::sync::atomic::{AtomicIsize, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicIsize, AtomicUsize, Ordering::Relaxed};
 use std::sync::{self, Arc};
 use std::time::Duration;
 use std::{io, mem, thread};
 
 use gopark::sync::Mutex;
 use gopark::{Chan, Handle, blocking, go, lock_os_thread, synctest, time, yield_now};
-use gopark_testkit::{isolated, run_serial, runtime};
+use gopark_testkit::{isolated, run_serial, runtime, wait_until};
 use tracing::span::{Attributes, Id, Record};
 use tracing::subscriber::{set_global_default, with_default};
 use tracing::{Event, Metadata, Span, Subscriber, dispatcher, info, info_span, instrument};
@@ -368,5 +368,34 @@ fn a_panic_in_current_span_does_not_bring_the_scheduler_down() {
             yield_now();
             assert_eq!(FUSE.load(Relaxed), 0);
         });
+    });
+}
+
+#[test]
+fn a_subscriber_that_blocks_as_a_sleepers_span_is_exited_stalls_no_other_goroutine() {
+    static BLOCK_NEXT: AtomicBool = AtomicBool::new(false);
+    static IS_BLOCKED: AtomicBool = AtomicBool::new(false);
+    fn block_if_asked() {
+        if BLOCK_NEXT.swap(false, Relaxed) {
+            IS_BLOCKED.store(true, Relaxed);
+            while IS_BLOCKED.load(Relaxed) {
+                thread::sleep(Duration::from_millis(1));
+            }
+        }
+    }
+    isolated(|| {
+        set_global_default(ledger(block_if_asked)).unwrap();
+        let runtime = runtime(1);
+        let sleeper = runtime.handle().spawn(|| {
+            let _span = info_span!("sleeper").entered();
+            // The first switch in a span only probes the subscriber.
+            yield_now();
+            time::sleep(Duration::from_millis(1));
+            BLOCK_NEXT.store(true, Relaxed);
+            time::sleep(Duration::from_millis(1));
+        });
+        wait_until(|| IS_BLOCKED.load(Relaxed));
+        runtime.run(|| IS_BLOCKED.store(false, Relaxed));
+        sleeper.join().unwrap();
     });
 }

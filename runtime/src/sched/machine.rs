@@ -273,8 +273,11 @@ impl Machine {
 
     /// As `add_timer`, for a goroutine that has just parked. If that leaves the P with nothing to do,
     /// the thread begins to spin first, so that it need not wake another to watch the timer.
+    ///
+    /// Not if it may call a subscriber next. That may block, and others rely on a spinning thread.
     pub(crate) fn add_sleeper(&self, when: Nanos, wakeup: Wakeup) {
         if !self.is_simulated
+            && !gopark_trace::has_subscriber()
             && self.try_proc().is_some_and(|proc| !proc.has_work())
             && !self.scheduler.idle.has_driver()
             && self.scheduler.idle.try_start_spinning()
