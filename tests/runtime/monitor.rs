@@ -122,6 +122,32 @@ fn long_jobs_are_no_thread_storm() {
 }
 
 #[test]
+fn a_thread_that_was_relieved_before_counts_once_among_the_computing() {
+    /// Blocks the thread until another has taken over its P, and goes on to run `then`.
+    fn lose_proc(then: impl FnOnce() + Send + 'static) {
+        let (send, sent) = std::sync::mpsc::channel();
+        gopark::spawn(move || (send.send(()), then()));
+        sent.recv().unwrap();
+    }
+    for earlier in 2..6 {
+        let builder = Runtime::builder().procs(1).time_slice(Some(MILLI));
+        run_with(builder.max_computing_threads(2), move || {
+            for _ in 0..earlier {
+                lose_proc(|| ());
+                yield_now();
+            }
+            let done = Flag::default();
+            let theirs = done.clone();
+            lose_proc(move || {
+                go!([theirs] move || theirs.raise());
+                theirs.spin();
+            });
+            done.spin();
+        });
+    }
+}
+
+#[test]
 fn parallelism_returns_to_the_number_of_ps() {
     run_with(Runtime::builder().procs(1).time_slice(None), || {
         let (inside, release) = (Tally::default(), Chan::<()>::new(0));

@@ -18,8 +18,8 @@
 //! the timers; whoever sets a timer publishes it, fences and reads when the driver will wake.
 //!
 //! Waking a thread just to drive costs more than a light request does. So a thread that expects to
-//! be back in a moment calls for a driver only if a timer is near, and so does whoever sets a timer.
-//! The monitor makes up for both within two rounds.
+//! be back in a moment calls for a driver only if a timer is near, and so does whoever sets a timer
+//! while a P is busy. The monitor, which is then awake, makes up for both within two rounds.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -357,6 +357,7 @@ impl Idle {
             return None;
         }
         state.detached += 1;
+        view.evictions.fetch_add(1, Relaxed);
         view.flags.raise(Flag::Evicted);
         Some(state.spares.pop())
     }

@@ -76,6 +76,8 @@ pub(crate) struct ProcView {
     holder: AtomicU32,
     /// A hint: one more than the number of the processor that the holder was last seen on, or zero.
     cpu: std::sync::atomic::AtomicU32,
+    /// How often it has been evicted. Only the monitor uses it.
+    pub(crate) evictions: std::sync::atomic::AtomicU64,
     /// Apart from the rest, which thieves read without taking the owner's cache line.
     hot: CachePadded<Hot>,
 }
@@ -170,6 +172,7 @@ impl Proc {
                 flags: Flags::default(),
                 holder: AtomicU32::new(0),
                 cpu: 0.into(),
+                evictions: 0.into(),
                 hot: CachePadded::default(),
             }),
             batch: Batch::new(),

@@ -8,6 +8,7 @@
 //! whose processor time stands still is blocked, unless it may only be waiting for a core.
 
 use std::collections::VecDeque;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use gopark_trace::{EventKind, ProcId, Stall};
@@ -86,6 +87,8 @@ enum Finding {
 
 struct Evicted<'a> {
     view: &'a ProcView,
+    /// Which of the view's evictions this is: the same thread may be evicted with it again.
+    number: u64,
     thread: ThreadId,
     stall: Stall,
     standstill: Standstill,
@@ -125,6 +128,7 @@ impl<'a> Retaker<'a> {
             };
             let stuck = Evicted {
                 view,
+                number: view.evictions.load(Relaxed) + 1,
                 thread,
                 stall,
                 standstill,
@@ -214,7 +218,9 @@ impl<'a> Retaker<'a> {
 
 impl Evicted<'_> {
     fn is_still_out(&self) -> bool {
-        self.view.flags.has(Flag::Evicted) && self.view.holder() == Some(self.thread)
+        self.view.flags.has(Flag::Evicted)
+            && self.view.holder() == Some(self.thread)
+            && self.view.evictions.load(Relaxed) == self.number
     }
 }
 
