@@ -1,11 +1,12 @@
 //! A timer that is reset to a later time stays where it was in the heap, until that time comes.
 
-use std::sync::Arc;
-use std::time::Instant;
+use std::sync::{Arc, Barrier, mpsc};
+use std::time::{Duration, Instant};
 
-use gopark_runtime::Chan;
+use gopark_runtime::plumbing::{Alarm, Trigger, nanotime, schedule};
 use gopark_runtime::time::{self, Ticker, Timer};
-use gopark_testkit::{on_procs, run, wait_until};
+use gopark_runtime::{Chan, Runtime};
+use gopark_testkit::{build, on_procs, run, runtime, wait_until, watchdog};
 
 use crate::{HOUR, MILLISECOND};
 
@@ -87,5 +88,32 @@ fn a_timer_outlives_the_runtime_that_pushed_it_back() {
         timer.reset(30 * MILLISECOND);
         timer.chan().clone()
     });
-    gopark_testkit::watchdog(move || assert!(ticks.recv().is_some()));
+    watchdog(move || assert!(ticks.recv().is_some()));
+}
+
+#[test]
+fn a_ring_for_an_earlier_setting_leaves_the_call_with_the_runtime_that_set_it() {
+    /// Holds up the timers that were taken off the heap with it.
+    struct Pause(Barrier);
+    impl Alarm for Pause {
+        fn ring(&self) {
+            self.0.wait();
+            self.0.wait();
+        }
+    }
+    watchdog(|| {
+        let earlier = build(Runtime::builder().procs(1).max_threads(1));
+        let (later, pause) = (runtime(1), Arc::new(Pause(Barrier::new(2))));
+        let (trigger, (call, called)) = (Trigger::Owned(pause.clone()), mpsc::channel());
+        let timer = earlier.run(|| {
+            schedule(nanotime(), trigger).detach();
+            time::after_func(Duration::ZERO, move || call.send(()).unwrap())
+        });
+        pause.0.wait();
+        let _timer = later.run(move || (timer.reset(100 * MILLISECOND), timer));
+        pause.0.wait();
+        earlier.run(|| ());
+        drop(earlier);
+        called.recv().unwrap();
+    });
 }

@@ -38,8 +38,10 @@ struct State {
 
 struct Call {
     when: Nanos,
+    /// Before `when`, if the call has been pushed back.
+    rings_at: Nanos,
     function: Function,
-    /// It may ring before `when`. `None` once the handle is gone.
+    /// `None` once the handle is gone.
     scheduled: Option<Scheduled>,
 }
 
@@ -92,6 +94,7 @@ impl Callback {
     fn arm(&self, state: &mut State, when: Nanos) -> Option<Call> {
         state.call.replace(Call {
             when,
+            rings_at: when,
             function: self.function.clone(),
             scheduled: Some(schedule(when, Trigger::Owned(self.alarm.clone()))),
         })
@@ -117,7 +120,11 @@ impl Alarm for CallAlarm {
         };
         let Some(Call { function, .. }) = state.call.take_if(|call| call.when <= now) else {
             let clock = state.clock;
-            if let Some((call, this)) = state.call.as_mut().zip(self.this.upgrade()) {
+            // A ring that a `reset` came too late to withdraw must not take the call to its runtime.
+            if let Some((call, this)) = state.call.as_mut().zip(self.this.upgrade())
+                && call.rings_at <= now
+            {
+                call.rings_at = call.when;
                 let again = clock.schedule(call.when, Trigger::Owned(this));
                 match &mut call.scheduled {
                     Some(scheduled) => *scheduled = again,
