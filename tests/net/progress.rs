@@ -7,7 +7,7 @@ use std::thread;
 use std::time::Duration;
 
 use gopark::{Chan, go, time, yield_now};
-use gopark_testkit::{in_child, isolated, run, runtime, wait_parked, watchdog};
+use gopark_testkit::{in_child, isolated, run, runtime, wait_parked, wait_until, watchdog};
 
 use crate::support::*;
 
@@ -223,11 +223,13 @@ fn going_idle_touches_no_memory_of_parked_goroutines() {
             let idle = |_| {
                 near.set_read_deadline(after(3 * BRIEF)).unwrap();
                 read_byte(&near).unwrap_err();
-                touched_bytes()
             };
-            // A goroutine's record has 192 bytes.
-            let least = (0..3).map(idle).min().unwrap();
-            assert!(least < PARKED * 96, "{least} bytes");
+            // A goroutine's record has 192 bytes. Each is looked at until its stack has been
+            // trimmed. From then on none is, even in a time that spans a pass of the trimmer.
+            wait_until(|| {
+                (0..20).for_each(idle);
+                touched_bytes() < PARKED * 96
+            });
         });
     });
 }
