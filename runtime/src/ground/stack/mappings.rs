@@ -130,18 +130,17 @@ pub(crate) fn set_limit(limit: usize) {
     *BUDGET.lock() = Budget::with_limit(limit);
 }
 
-/// Makes `page` a guard, unless it is one.
+/// Makes `page` a guard. It may be one already.
 ///
 /// # Safety
 /// It must be the page below a stack that the caller keeps mapped, in a slab with no markers.
 pub(crate) unsafe fn arm(page: usize) -> io::Result<()> {
     let mut budget = current_budget();
-    if !budget.guards.contains(&page) {
-        // SAFETY: nothing refers to the page below a stack.
-        unsafe { memory::forbid_access(page..page + memory::page_size()) }?;
-        budget.guards.insert(page);
-        budget.changed();
-    }
+    // Even if it is listed: a `disarm` of several can fail when it has taken some.
+    // SAFETY: nothing refers to the page below a stack.
+    unsafe { memory::forbid_access(page..page + memory::page_size()) }?;
+    budget.guards.insert(page);
+    budget.changed();
     Ok(())
 }
 
