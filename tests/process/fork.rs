@@ -1,7 +1,8 @@
 //! A forked child has its parent's memory, and none of its other threads.
 
 use std::os::unix::process::ExitStatusExt;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::thread;
 
 use gopark::signal::Signal;
@@ -127,5 +128,26 @@ fn a_child_runs_a_new_runtime_whatever_its_parents_threads_were_doing() {
                 );
             });
         });
+    });
+}
+
+#[test]
+fn a_fork_goes_ahead_while_locked_goroutines_start_threads() {
+    isolated(|| {
+        let (parent, is_over) = (runtime(2), Arc::new(AtomicBool::new(false)));
+        let starter = |_| {
+            let is_over = Arc::clone(&is_over);
+            parent.handle().spawn(move || {
+                // So the one template thread starts every worker and every monitor.
+                let _thread = gopark::lock_os_thread();
+                while !is_over.load(SeqCst) {
+                    gopark::blocking(|| drop(runtime(1)));
+                }
+            })
+        };
+        let starters: Vec<_> = (0..6).map(starter).collect();
+        (0..100).for_each(|_| in_fork(|| ()));
+        is_over.store(true, SeqCst);
+        starters.into_iter().for_each(|it| it.join().unwrap());
     });
 }

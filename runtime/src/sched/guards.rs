@@ -101,6 +101,9 @@ pub fn start_thread<T: Send + 'static>(
 
 /// Makes room for a thread that is about to be started, and wraps its body. Short of mappings, std
 /// would start the thread and then abort the process for want of its signal stack.
+///
+/// The caller must start it at once, and itself. A fork waits for that with a lock held, which the
+/// template thread may be waiting for.
 pub(super) fn prepare_thread<T>(
     kind: ThreadKind,
     body: impl FnOnce() -> T,

@@ -187,13 +187,13 @@ impl Scheduler {
         }
         let mailbox = Mailbox::new(self.me.clone());
         let (scheduler, theirs) = (self.arc(), Arc::clone(&mailbox));
-        let body = prepare_thread(ThreadKind::Worker, move || {
+        let body = move || {
             theirs.identify();
             worker::main(scheduler, theirs, proc());
-        })
-        .map_err(sys::explain_thread_error)?;
+        };
         let builder = thread::Builder::new().name(format!("gopark-{}", state.started));
-        let thread = on_clean_thread(|| builder.stack_size(WORKER_STACK).spawn(body));
+        let builder = builder.stack_size(WORKER_STACK);
+        let thread = on_clean_thread(|| builder.spawn(prepare_thread(ThreadKind::Worker, body)?));
         let thread = thread.map_err(sys::explain_thread_error)?;
         state.started += 1;
         state.workers.push(Worker { mailbox, thread });
