@@ -4,7 +4,7 @@
 use std::hint::black_box;
 use std::os::unix::process::ExitStatusExt;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Barrier, RwLock};
+use std::sync::{Arc, Barrier, OnceLock, RwLock};
 use std::time::Duration;
 
 use gopark::sync::WaitGroup;
@@ -317,6 +317,25 @@ fn guards_make_way_for_threads() {
     .assert_success();
 }
 
+/// Wakes a crowd that has nearly all the guards. The first `THREADS` of it block together, while
+/// the rest wait behind them in the run queue.
+fn block_ahead_of_the_queue<const THREADS: usize>(crowd: usize) {
+    static ARRIVED: AtomicUsize = AtomicUsize::new(0);
+    static BARRIER: OnceLock<Barrier> = OnceLock::new();
+    let runtime = runtime(2);
+    let block = || {
+        if ARRIVED.fetch_add(1, Relaxed) < THREADS {
+            blocking(|| BARRIER.get_or_init(|| Barrier::new(THREADS)).wait());
+        }
+    };
+    runtime.run(move || Crowd::new(crowd, block)).release();
+}
+
+#[test]
+fn the_guards_of_queued_goroutines_make_way_for_threads() {
+    with_few_mappings(|| block_ahead_of_the_queue::<150>(SPARE * 26_000 / 65_530)).assert_success();
+}
+
 #[test]
 fn with_no_room_for_a_thread_goroutines_wait_for_the_others() {
     let outcomes = ["auto", "mprotect"].map(|guard| {
@@ -387,4 +406,10 @@ fn at_the_default_limit_26_000_goroutines_and_10_000_blocked_threads_fit() {
         })
         .assert_success();
     }
+}
+
+#[test]
+#[ignore = "it starts 5,000 threads"]
+fn at_the_default_limit_5_000_threads_block_ahead_of_21_000_queued_goroutines() {
+    with_mprotect(|| block_ahead_of_the_queue::<5000>(26_000)).assert_success();
 }

@@ -12,6 +12,7 @@ use std::time::Duration;
 
 use super::goroutine::{Runnable, arena};
 use super::machine::Machine;
+use super::run_queue::GlobalQueue;
 use crate::ground::shim::{self, thread};
 use crate::ground::stack::mappings::{self, ThreadKind, ThreadShare};
 use crate::ground::stack::{self, OutOfStacks, Stack, StackSize};
@@ -76,6 +77,22 @@ pub(super) fn take_stack(
         goroutine.prepare().expect("it has no guard to restore");
     }
     Ok(stack)
+}
+
+/// For when no worker could be started. Goroutines that were queued before guards got scarce keep
+/// theirs until they run, for which they may need that very worker. If that can be the cause, this
+/// turns the queue round once so that they need not, and returns true.
+///
+/// The caller must count as spinning, since others may find the queue empty meanwhile.
+pub(super) fn watch_queued(queue: &GlobalQueue) -> bool {
+    if !mappings::has_stuck_guards() {
+        return false;
+    }
+    for goroutine in std::iter::from_fn(|| queue.pop()).take(queue.len()) {
+        goroutine.watch();
+        queue.push(goroutine);
+    }
+    true
 }
 
 /// For a goroutine that cannot have its guard back, and is about to be queued again.

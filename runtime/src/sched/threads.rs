@@ -9,7 +9,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::{fmt, io, mem};
 
-use super::guards::prepare_thread;
+use super::guards::{prepare_thread, watch_queued};
 use super::idle::Holding;
 use super::mailbox::Mailbox;
 use super::proc::Proc;
@@ -157,9 +157,14 @@ impl Scheduler {
     /// Starts a thread that spins with `proc`, and is already counted as spinning.
     pub(super) fn start_worker(&self, proc: Box<Proc>) {
         let slot = Arc::new(Lock::new(Some(proc)));
-        let theirs = Arc::clone(&slot);
-        let started =
-            self.spawn_worker(&mut self.threads.state.lock(), move || theirs.lock().take());
+        let start = || {
+            let theirs = Arc::clone(&slot);
+            self.spawn_worker(&mut self.threads.state.lock(), move || theirs.lock().take())
+        };
+        let mut started = start();
+        if started.is_err() && watch_queued(&self.global) {
+            started = start();
+        }
         let Err(error) = started else { return };
 
         // The monitor tries again for as long as work waits beside an idle P.

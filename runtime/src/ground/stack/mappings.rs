@@ -194,6 +194,13 @@ pub(crate) fn excess_guards() -> usize {
     excess.div_ceil(PER_GUARD).min(budget.guards.len())
 }
 
+/// Whether there are too many guards, and more than running goroutines account for. It is for just
+/// after all have been taken that could be.
+pub(crate) fn has_stuck_guards() -> bool {
+    let budget = BUDGET.lock();
+    budget.used() > budget.all_but(8) && budget.guards.len() > budget.threads
+}
+
 /// For when fewer could be taken.
 pub(crate) fn tolerate_excess() {
     let mut budget = BUDGET.lock();

@@ -30,7 +30,7 @@ const INSPECTED: u8 = 1 << 1;
 const UNGUARDED: u8 = 1 << 2;
 /// Its guard can be taken while it is queued too. So it is for as long as guards are scarce.
 const WATCHED: u8 = 1 << 3;
-/// It was queued and not watched when its guard was wanted. Only its resumer can change that.
+/// It was queued and not watched when its guard was wanted. Only who dequeues it can change that.
 const GUARD_WANTED: u8 = 1 << 4;
 /// It has not run since a pass of [`trim`] found it parked, or its record free.
 const IDLE: u8 = 1 << 5;
@@ -217,6 +217,13 @@ impl Runnable {
     #[inline(always)]
     pub(crate) fn needs_preparing(&self) -> bool {
         self.hold.load(Acquire) != 0
+    }
+
+    /// Lets its guard be taken once it has been queued again. It never waits, and so may do nothing.
+    pub(crate) fn watch(&self) {
+        if let Ok(mut hold) = self.try_hold(0) {
+            hold.set(WATCHED, true);
+        }
     }
 
     /// Waits for whoever holds the goroutine, and sees that its stack has a guard. After an error
