@@ -9,7 +9,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::{fmt, io, mem};
 
-use super::guards::prepare_thread;
+use super::guards::{prepare_thread, watch_queued};
 use super::idle::Holding;
 use super::mailbox::{Mail, Mailbox, Woken};
 use super::proc::Proc;
@@ -169,9 +169,14 @@ impl Scheduler {
     /// Starts a thread that spins with `proc`, and is already counted as spinning.
     pub(super) fn start_worker(&self, proc: Box<Proc>) {
         let slot = Arc::new(Lock::new(Some(proc)));
-        let theirs = Arc::clone(&slot);
-        let started =
-            self.spawn_worker(&mut self.threads.state.lock(), move || theirs.lock().take());
+        let start = || {
+            let theirs = Arc::clone(&slot);
+            self.spawn_worker(&mut self.threads.state.lock(), move || theirs.lock().take())
+        };
+        let mut started = start();
+        if started.is_err() && watch_queued(&self.global) {
+            started = start();
+        }
         let Err(error) = started else { return };
 
         // The monitor tries again for as long as work waits beside an idle P.
@@ -199,13 +204,13 @@ impl Scheduler {
         }
         let mailbox = Mailbox::new(self.me.clone());
         let (scheduler, theirs) = (self.arc(), Arc::clone(&mailbox));
-        let body = prepare_thread(ThreadKind::Worker, move || {
+        let body = move || {
             theirs.identify();
             worker::main(scheduler, theirs, proc());
-        })
-        .map_err(sys::explain_thread_error)?;
+        };
         let builder = thread::Builder::new().name(format!("gopark-{}", state.started));
-        let thread = on_clean_thread(|| builder.stack_size(WORKER_STACK).spawn(body));
+        let builder = builder.stack_size(WORKER_STACK);
+        let thread = on_clean_thread(|| builder.spawn(prepare_thread(ThreadKind::Worker, body)?));
         let thread = thread.map_err(sys::explain_thread_error)?;
         state.started += 1;
         state.workers.push(Worker { mailbox, thread });

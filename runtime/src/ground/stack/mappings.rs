@@ -130,18 +130,17 @@ pub(crate) fn set_limit(limit: usize) {
     *BUDGET.lock() = Budget::with_limit(limit);
 }
 
-/// Makes `page` a guard, unless it is one.
+/// Makes `page` a guard. It may be one already.
 ///
 /// # Safety
 /// It must be the page below a stack that the caller keeps mapped, in a slab with no markers.
 pub(crate) unsafe fn arm(page: usize) -> io::Result<()> {
     let mut budget = current_budget();
-    if !budget.guards.contains(&page) {
-        // SAFETY: nothing refers to the page below a stack.
-        unsafe { memory::forbid_access(page..page + memory::page_size()) }?;
-        budget.guards.insert(page);
-        budget.changed();
-    }
+    // Even if it is listed: a `disarm` of several can fail when it has taken some.
+    // SAFETY: nothing refers to the page below a stack.
+    unsafe { memory::forbid_access(page..page + memory::page_size()) }?;
+    budget.guards.insert(page);
+    budget.changed();
     Ok(())
 }
 
@@ -193,6 +192,13 @@ pub(crate) fn excess_guards() -> usize {
     }
     let excess = budget.used().saturating_sub(budget.all_but(8));
     excess.div_ceil(PER_GUARD).min(budget.guards.len())
+}
+
+/// Whether there are too many guards, and more than running goroutines account for. It is for just
+/// after all have been taken that could be.
+pub(crate) fn has_stuck_guards() -> bool {
+    let budget = BUDGET.lock();
+    budget.used() > budget.all_but(8) && budget.guards.len() > budget.threads
 }
 
 /// For when fewer could be taken.
