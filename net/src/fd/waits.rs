@@ -16,7 +16,8 @@
 //! queue, it leaves a [`ThreadWaker`].
 //!
 //! A task waits as a goroutine does, with its waker in the queue. If no goroutine polls it, the
-//! descriptor is registered with the [`reactor`].
+//! descriptor is registered with the [`reactor`]. A task may outlive the runtime that polled it, so
+//! a poller reports an edge as it closes.
 
 use std::ptr::NonNull;
 use std::sync::{Arc, Weak};

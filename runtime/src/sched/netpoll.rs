@@ -53,7 +53,7 @@ impl Readiness {
 
 /// Told of each edge of a descriptor's readiness.
 pub trait Listener: Send + Sync {
-    /// Runs on a scheduler's stack, with no lock held. It must neither block nor panic.
+    /// Runs on a scheduler's or the monitor's stack, with no lock held. It must not block or panic.
     fn ready(&self, readiness: Readiness);
 }
 
@@ -326,10 +326,23 @@ impl Poller {
     }
 
     /// Closes every descriptor. For when the runtime's threads are gone.
+    ///
+    /// Each listener gets a last edge. A task that waits here may outlive the runtime, and finds
+    /// another poller when it is polled again.
     pub(crate) fn close(&self) {
         for shard in &self.shards {
             *shard.poll.lock() = None;
-            shard.table.lock().registry = None;
+            let mut table = shard.table.lock();
+            table.registry = None;
+            let listeners = Vec::from_iter(table.listeners.iter().flatten().cloned());
+            drop(table);
+            for listener in listeners.iter().filter_map(Weak::upgrade) {
+                listener.ready(Readiness {
+                    read: true,
+                    write: true,
+                    hangup: false,
+                });
+            }
         }
         *self.wake_writer.lock() = None;
         *self.wake_reader.lock() = None;

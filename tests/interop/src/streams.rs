@@ -20,6 +20,23 @@ fn tcp_pair() -> (TcpStream, TcpStream) {
     (client, listener.accept().unwrap().0)
 }
 
+fn on_wake(f: impl Fn() + Send + Sync + 'static) -> Waker {
+    struct OnWake<F>(F);
+    impl<F: Fn()> std::task::Wake for OnWake<F> {
+        fn wake(self: std::sync::Arc<Self>) {
+            self.0();
+        }
+    }
+    std::sync::Arc::new(OnWake(f)).into()
+}
+
+/// The stream, once a read has left `waker` with it.
+fn pending_read<S: AsyncRead + Unpin>(mut stream: S, waker: &Waker) -> S {
+    let poll = pin!(stream.read_u8()).poll(&mut Context::from_waker(waker));
+    assert!(poll.is_pending());
+    stream
+}
+
 /// One task writes and reads at once, which hangs if either call parks. The peer echoes.
 async fn exchange(stream: impl AsyncRead + AsyncWrite, len: usize) {
     let sent = (0..=250).collect::<Vec<u8>>().repeat(len / 251);
@@ -188,6 +205,21 @@ fn the_wakers_of_abandoned_reads_do_not_pile_up() {
                 .count()
                 < 20
         );
+    });
+}
+
+/// A combinator such as `FuturesUnordered` polls only the futures that have been woken.
+#[test]
+fn a_pending_read_is_woken_when_the_runtime_that_polled_it_ends() {
+    watchdog(|| {
+        let (near, mut far) = tcp_pair();
+        let woken = gopark::Chan::new(1);
+        let sender = woken.clone();
+        let waker = on_wake(move || sender.send(()));
+        let mut near = run(1, move || pending_read(Compat::new(near), &waker));
+        far.write_all(&[7]).unwrap();
+        woken.recv();
+        assert_eq!(block_on(near.read_u8()).unwrap(), 7);
     });
 }
 
