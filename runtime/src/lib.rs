@@ -44,7 +44,8 @@ pub use services::spawn::{JoinHandle, Scope, ScopedJoinHandle, SpawnError, scope
 /// | A receive that cannot wait, from a waiting `send_async` | It finds nothing, but the future's next poll leaves the value in the channel for the next receive. |
 ///
 /// A waker is called with no lock held, but perhaps on a scheduler's thread, so it should not
-/// block. If it panics, only the panic hook hears of it.
+/// block. If it parks in a goroutine, that goroutine keeps its thread meanwhile. If it panics, only
+/// the panic hook hears of it.
 pub mod chan {
     pub use crate::services::chan::{
         IntoIter, Iter, RecvFuture, RecvOperand, SendFuture, SendOperand,

@@ -5,7 +5,6 @@ pub use gopark_trace::{Site, WaitReason};
 
 pub use crate::entry::pages as recording;
 pub use crate::ground::clock::Nanos;
-pub use crate::ground::panic::contain_panic;
 pub use crate::ground::sys::process::{PerProcess, prepare_process};
 pub use crate::sched::goroutine::on_abandon;
 pub use crate::sched::last_calls::Call;
@@ -15,6 +14,7 @@ pub use crate::sched::{
     nanotime, on_clean_thread, out_of_line, park, proc_index, proc_key, random, switch_point,
     uninterrupted,
 };
+pub use crate::services::block_on::wake_task;
 pub use crate::services::chan::select::{Case, Mode, clone_receiver, clone_sender, select};
 pub use crate::services::chan::{RecvHook, has_receivers, hooked_receiver, offer};
 pub use crate::services::local::local_key;

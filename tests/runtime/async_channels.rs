@@ -3,11 +3,12 @@
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{self, Poll, Wake, Waker};
+use std::thread;
 use std::time::Duration;
 
 use gopark::context::Context;
 use gopark::{Chan, TryRecvError, block_on, go, select, synctest, time};
-use gopark_testkit::{on_procs, panic_message, watchdog};
+use gopark_testkit::{on_procs, panic_message, run, watchdog};
 
 use crate::support::{Tally, join_all};
 
@@ -229,6 +230,39 @@ fn only_the_latest_waker_is_woken_and_it_may_use_the_channel_and_panic() {
             (stale.get(), latest.get(), poll(&mut future)),
             (0, 1, Poll::Ready(Some(7)))
         );
+    });
+}
+
+/// Whoever calls `close` may be using a thread-local, since that never parks.
+#[test]
+fn a_waker_that_parks_does_not_give_its_caller_s_thread_away() {
+    run(1, || {
+        let (chan, threads) = (Chan::<()>::new(0), Chan::new(1));
+        let (mut future, report) = (chan.recv_async(), threads.clone());
+        let on_wake = move || report.send(go!(|| thread::current().id()).join().unwrap());
+        assert!(poll_with(&mut future, on_wake).is_pending());
+        let ours = go!(move || (thread::current().id(), chan.close()).0);
+        assert_ne!(threads.recv(), ours.join().ok());
+    });
+}
+
+#[test]
+fn others_can_be_preempted_while_a_waker_is_parked_in_a_cancellation() {
+    explore(|chan| {
+        let (ctx, cancel) = Context::background().with_cancel();
+        let result = Chan::new(1);
+        let (mut future, report) = (ctx.done().recv_async(), result.clone());
+        let on_wake = move || {
+            let spinner = go!([chan] move || {
+                go!([chan] move || chan.close());
+                // Several of the longest time slices.
+                (0..500_000).any(|_| chan.try_recv() == Err(TryRecvError::Closed))
+            });
+            report.send(spinner.join().unwrap());
+        };
+        assert!(poll_with(&mut future, on_wake).is_pending());
+        cancel.cancel();
+        assert_eq!(result.recv(), Some(true));
     });
 }
 

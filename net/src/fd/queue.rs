@@ -6,7 +6,7 @@ use std::ptr::NonNull;
 use std::task::{Context, Waker};
 
 use gopark_runtime::plumbing::poller::Waiter;
-use gopark_runtime::plumbing::{Wakeup, contain_panic};
+use gopark_runtime::plumbing::{Wakeup, wake_task};
 
 /// How many wakers a queue keeps beyond those that could be in use.
 const SPARE_WAKERS: usize = 8;
@@ -48,7 +48,7 @@ impl Displaced {
 #[inline(never)]
 fn wake_tasks(tasks: Vec<Task>) {
     for Task { waker, counted } in tasks {
-        contain_panic(|| waker.wake());
+        wake_task(waker);
         drop(counted);
     }
 }

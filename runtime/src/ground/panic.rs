@@ -19,7 +19,7 @@ pub(crate) fn payload_text(payload: &Payload) -> &str {
 
 /// Runs a user's code where a panic has nowhere to go. The panic hook still reports it.
 #[inline]
-pub fn contain_panic(f: impl FnOnce()) {
+pub(crate) fn contain_panic(f: impl FnOnce()) {
     if let Err(payload) = catch_unwind(AssertUnwindSafe(f)) {
         discard(payload);
     }

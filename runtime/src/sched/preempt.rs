@@ -141,6 +141,15 @@ pub fn switch_point() {
 
 /// Runs `f`, which must not park, with no yield at any checkpoint or switch point.
 pub fn uninterrupted<T>(f: impl FnOnce() -> T) -> T {
+    with_uninterrupted(true, f)
+}
+
+/// Undoes [`uninterrupted`] for `f`, which may park but must not change threads.
+pub(crate) fn interruptible<T>(f: impl FnOnce() -> T) -> T {
+    with_uninterrupted(false, f)
+}
+
+fn with_uninterrupted<T>(on: bool, f: impl FnOnce() -> T) -> T {
     struct Restore(bool);
     impl Drop for Restore {
         fn drop(&mut self) {
@@ -150,7 +159,7 @@ pub fn uninterrupted<T>(f: impl FnOnce() -> T) -> T {
     fn set_uninterrupted(on: bool) -> bool {
         machine::with(|machine| machine.is_some_and(|machine| machine.uninterrupted.replace(on)))
     }
-    let _restore = Restore(set_uninterrupted(true));
+    let _restore = Restore(set_uninterrupted(on));
     f()
 }
 

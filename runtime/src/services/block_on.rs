@@ -1,4 +1,4 @@
-//! Waiting for a future from a goroutine.
+//! Waiting for a future from a goroutine, and waking a task of any executor.
 
 use std::panic::Location;
 use std::pin::pin;
@@ -7,6 +7,8 @@ use std::task::{Context, Poll, Wake, Waker};
 
 use gopark_trace::WaitReason;
 
+use super::os_thread::ThreadPin;
+use crate::ground::panic::contain_panic;
 use crate::ground::shim::Lock;
 use crate::sched::{self, Wakeup};
 
@@ -44,6 +46,16 @@ pub fn block_on<F: IntoFuture>(future: F) -> F::Output {
             unsafe { sched::park(WaitReason::Future, Location::caller(), commit) };
         }
     }
+}
+
+/// Calls a user's waker, for a caller that holds no internal lock and may have promised not to park.
+///
+/// If the waker parks, the caller keeps its thread. A panic goes no further than the panic hook.
+#[inline(never)]
+pub fn wake_task(waker: Waker) {
+    // SAFETY: it is dropped before we return.
+    let _pin = unsafe { ThreadPin::new() };
+    sched::preempt::interruptible(|| contain_panic(|| waker.wake()));
 }
 
 #[derive(Default)]

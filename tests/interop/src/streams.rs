@@ -224,6 +224,18 @@ fn a_pending_read_is_woken_when_the_runtime_that_polled_it_ends() {
 }
 
 #[test]
+fn a_waker_that_parks_in_close_does_not_give_its_caller_s_thread_away() {
+    run(1, || {
+        let ((near, far), threads) = (net::pipe(), gopark::Chan::new(1));
+        let report = threads.clone();
+        let waker = on_wake(move || report.send(go!(|| thread::current().id()).join().unwrap()));
+        let _near = pending_read(Compat::new(near), &waker);
+        let ours = go!(move || (thread::current().id(), far.close()).0);
+        assert_ne!(threads.recv(), ours.join().ok());
+    });
+}
+
+#[test]
 fn a_goroutine_that_awaits_a_socket_is_not_deadlocked() {
     isolated(|| {
         let mut child = std::process::Command::new("sh")

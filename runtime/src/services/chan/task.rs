@@ -8,10 +8,10 @@ use std::time::Duration;
 
 use super::channel::{Channel, Core, Direction, Queues};
 use super::queue::{Node, Wait};
-use crate::ground::panic::contain_panic;
 use crate::ground::shim::{IS_MODEL, Lock};
 use crate::sched::timers::{Alarm, Scheduled, Trigger, schedule};
 use crate::sched::{Caller, Wakeup, caller, nanotime};
+use crate::services::block_on::wake_task;
 
 /// How long a woken future may keep those behind it waiting. It doubles each time that it runs
 /// out, so that a slow executor gets its turn in the end.
@@ -152,8 +152,6 @@ impl Alarm for Wakers {
 
 impl Drop for Wakers {
     fn drop(&mut self) {
-        for waker in self.0.drain(..) {
-            contain_panic(|| waker.wake());
-        }
+        self.0.drain(..).for_each(wake_task);
     }
 }
