@@ -4,8 +4,10 @@ use std::cell::OnceCell;
 use std::io::Write;
 use std::time::Duration;
 
-use gopark::{Chan, Runtime, go, lock_os_thread, time, yield_now};
-use gopark_testkit::{isolated, on_procs, panic_message, run, run_with, wait_parked, wait_until};
+use gopark::{Chan, JoinHandle, Runtime, go, lock_os_thread, time, yield_now};
+use gopark_testkit::{
+    isolated, on_procs, panic_message, run, run_serial, run_with, wait_parked, wait_until,
+};
 use rand::RngExt;
 
 use crate::support::{Flag, assert_mentions, join_all, this_thread};
@@ -107,32 +109,96 @@ fn threads_that_end_with_their_goroutines_leave_nothing_behind() {
     });
 }
 
+/// One worker, and no watchdog, whose thread would rule out a deadlock report.
+fn serial_runtime() -> Runtime {
+    gopark_testkit::build(Runtime::builder().procs(1).max_threads(1).time_slice(None))
+}
+
+/// Only Linux keeps the addresses of an ended thread's thread-locals from being reused.
+const THREADS_LINGER: bool = cfg!(any(not(target_os = "linux"), gopark_portable));
+
+/// Ends the only worker while another goroutine that last ran on it waits for `gate`. The thread
+/// closes `ended` as its last act, from the destructor of a pthread key.
+fn end_thread_of_parked(gate: &Chan<()>, ended: &Chan<()>) -> (JoinHandle<Option<()>>, usize) {
+    unsafe extern "C" fn close(chan: *mut libc::c_void) {
+        // SAFETY: it is the box from below.
+        unsafe { Box::from_raw(chan.cast::<Chan<()>>()) }.close();
+    }
+    let parked = go!([gate] move || gate.recv());
+    let spoil = go!([ended] move || {
+        wait_parked(2);
+        std::mem::forget(lock_os_thread());
+        let mut key = 0;
+        // SAFETY: `key` is valid for writes, and `close` expects this value.
+        unsafe {
+            assert_eq!(libc::pthread_key_create(&mut key, Some(close)), 0);
+            libc::pthread_setspecific(key, Box::into_raw(Box::new(ended)).cast());
+            libc::pthread_self() as usize
+        }
+    });
+    (parked, spoil.join().unwrap())
+}
+
 #[test]
 fn a_thread_that_a_parked_goroutine_last_ran_on_ends_by_the_time_that_has_moved() {
-    struct Ending(Flag);
-    impl Drop for Ending {
-        fn drop(&mut self) {
-            self.0.raise();
-        }
-    }
-    thread_local!(static ENDING: OnceCell<Ending> = const { OnceCell::new() });
-    gopark_testkit::run_serial(|| {
-        let (gate, ended) = (Chan::<()>::new(0), Flag::default());
-        let parked = go!(gate.clone().recv());
-        let spoil = go!([ended] move || {
-            wait_parked(2);
-            std::mem::forget(lock_os_thread());
-            ENDING.with(|ending| drop(ending.set(Ending(ended))));
-        });
-        spoil.join().unwrap();
-        // Only Linux keeps the addresses of an ended thread's thread-locals from being reused.
-        if cfg!(any(not(target_os = "linux"), gopark_portable)) {
+    run_serial(|| {
+        let (gate, ended) = (Chan::new(0), Chan::new(0));
+        let (parked, _) = end_thread_of_parked(&gate, &ended);
+        if THREADS_LINGER {
             time::sleep(Duration::from_millis(20));
-            assert!(!ended.is_raised(), "its thread-locals were freed early");
+            let is_open = ended.try_recv() == Err(gopark::TryRecvError::Empty);
+            assert!(is_open, "its thread-locals were freed early");
         }
         gate.close();
         parked.join().unwrap();
-        wait_until(|| ended.is_raised());
+        ended.recv();
+    });
+}
+
+#[test]
+fn a_goroutine_can_wait_for_a_destructor_of_the_thread_that_it_last_ran_on() {
+    struct Closing(Chan<()>);
+    impl Drop for Closing {
+        fn drop(&mut self) {
+            self.0.close();
+        }
+    }
+    thread_local!(static CLOSING: OnceCell<Closing> = const { OnceCell::new() });
+    isolated(|| {
+        serial_runtime().run(|| {
+            let dropped = Chan::new(0);
+            go!([dropped] move || {
+                std::mem::forget(lock_os_thread());
+                CLOSING.with(|closing| drop(closing.set(Closing(dropped))));
+            });
+            assert_eq!(dropped.recv(), None);
+        });
+    });
+}
+
+#[test]
+#[cfg(any(not(target_os = "linux"), gopark_portable))]
+fn waiting_for_a_thread_that_is_slow_to_stop_lingering_is_no_deadlock() {
+    static IS_HELD_UP: std::sync::OnceLock<()> = std::sync::OnceLock::new();
+    extern "C" fn hold_up(_: libc::c_int) {
+        let _ = IS_HELD_UP.set(());
+        std::thread::sleep(Duration::from_millis(200));
+    }
+    isolated(|| {
+        serial_runtime().run(|| {
+            let (gate, ended) = (Chan::new(0), Chan::new(0));
+            let (parked, thread) = end_thread_of_parked(&gate, &ended);
+            time::sleep(Duration::from_millis(20));
+            // SAFETY: the handler only sleeps, and the thread lingers until the gate opens.
+            unsafe {
+                libc::signal(libc::SIGUSR1, hold_up as *const () as libc::sighandler_t);
+                assert_eq!(libc::pthread_kill(thread as _, libc::SIGUSR1), 0);
+            }
+            wait_until(|| IS_HELD_UP.get().is_some());
+            gate.close();
+            parked.join().unwrap();
+            assert_eq!(ended.recv(), None);
+        });
     });
 }
 

@@ -47,6 +47,8 @@ struct State {
     goroutines: VecDeque<Runnable>,
     /// It is on the `Awaited` list.
     is_listed: bool,
+    /// The thread has ended, and only waits for departures.
+    is_lingering: bool,
     /// For the monitor. Forgotten whenever the thread comes to its queue.
     absence: Option<Absence>,
 }
@@ -91,6 +93,15 @@ impl ThreadQueue {
     /// Whoever counted a departure has rewritten what that goroutine had of this thread.
     pub(super) fn departures(&self) -> usize {
         self.departures.load(Acquire)
+    }
+
+    /// For the thread itself, before it reads the departures. Each later one nudges it.
+    pub(super) fn mark_lingering(&self) {
+        self.state.lock().is_lingering = true;
+    }
+
+    pub(super) fn is_lingering(&self) -> bool {
+        self.state.lock().is_lingering
     }
 
     /// For the thread itself.
@@ -158,8 +169,7 @@ pub(super) fn migrate(
     machine.count(Counter::Migrations);
     machine.adopt(&goroutine);
     home.queue.departures.fetch_add(1, Release);
-    // A thread that lingers was away before it read the count.
-    if !sys::THREAD_LOCALS_LAST_UNTIL_JOIN && home.queue.state.lock().presence == Presence::Away {
+    if !sys::THREAD_LOCALS_LAST_UNTIL_JOIN && home.queue.is_lingering() {
         home.nudge();
     }
     Some(goroutine)

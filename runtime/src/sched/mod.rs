@@ -11,6 +11,7 @@ pub(crate) mod goroutine;
 pub(crate) mod hook;
 mod idle;
 pub(crate) mod last_calls;
+mod linger;
 mod locked;
 pub(crate) mod machine;
 mod mailbox;

@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::{fmt, io, mem};
 
 use super::idle::Holding;
-use super::mailbox::{Mail, Mailbox, Woken};
+use super::mailbox::{Mail, Mailbox};
 use super::proc::Proc;
 use super::{Scheduler, on_clean_thread, worker};
 use crate::ground::clock::Nanos;
@@ -34,8 +34,6 @@ struct State {
     /// Workers that have ended, each with its count of arrivals. Until as many have departed, a
     /// stack may refer to its thread-locals. Its handle keeps those addresses from being reused.
     ended: Vec<(Worker, usize)>,
-    /// How many of those are in [`Threads::linger`].
-    lingering: usize,
     started: usize,
     /// The thread of a `synctest` bubble, which has no worker.
     host: Option<Arc<Mailbox>>,
@@ -124,16 +122,6 @@ impl Threads {
         let worker = state.workers.swap_remove(index.expect("it is listed"));
         state.ended.push((worker, arrivals));
     }
-
-    /// For a worker that has been removed, where its handle would not keep the addresses of its
-    /// thread-locals from being reused: waits until its `arrivals` have departed.
-    pub(super) fn linger(&self, mailbox: &Mailbox, arrivals: usize) {
-        self.state.lock().lingering += 1;
-        while mailbox.queue.departures() < arrivals
-            && !matches!(mailbox.sleep(Nanos::NEVER), Woken::Mail(Mail::Exit))
-        {}
-        self.state.lock().lingering -= 1;
-    }
 }
 
 impl Scheduler {
@@ -210,11 +198,19 @@ impl Scheduler {
         Ok(())
     }
 
-    /// How many threads the scheduler has.
+    /// How many threads the scheduler has, without those that are on their way out.
     pub(crate) fn thread_count(&self) -> usize {
         let template = usize::from(self.template.exists());
         let state = self.threads.state.lock();
-        state.workers.len() + state.lingering + template
+        let lingers = |(worker, arrivals): &&(Worker, usize)| {
+            let queue = &worker.mailbox.queue;
+            queue.is_lingering() && queue.departures() < *arrivals
+        };
+        let lingering = match sys::THREAD_LOCALS_LAST_UNTIL_JOIN {
+            true => 0,
+            false => state.ended.iter().filter(lingers).count(),
+        };
+        state.workers.len() + lingering + template
     }
 
     /// Waits for its threads to exit, but for those locked to an abandoned goroutine. They stay,

@@ -29,6 +29,7 @@ pub(super) fn main(scheduler: Arc<Scheduler>, mailbox: Arc<Mailbox>, proc: Optio
         }
     }
     let _abort = AbortOnUnwind;
+    super::linger::prepare();
     let observer = (scheduler.new_observer)();
     let machine = Machine::new(scheduler, mailbox, observer);
     machine.enter(|| {
@@ -298,9 +299,7 @@ fn exit(machine: &Machine) {
     machine.mailbox.queue.close(scheduler);
     (scheduler.threads).remove(&machine.mailbox, machine.arrivals.get());
     machine.leave(false);
-    if !crate::ground::sys::THREAD_LOCALS_LAST_UNTIL_JOIN {
-        (scheduler.threads).linger(&machine.mailbox, machine.arrivals.get());
-    }
+    super::linger::at_exit(&machine.mailbox, machine.arrivals.get());
 }
 
 /// Sleeps until there is a P to spin with, or the runtime is over.
