@@ -185,7 +185,7 @@ fn waiting_for_a_thread_that_is_slow_to_stop_lingering_is_no_deadlock() {
         std::thread::sleep(Duration::from_millis(200));
     }
     isolated(|| {
-        serial_runtime().run(|| {
+        let body = || {
             let (gate, ended) = (Chan::new(0), Chan::new(0));
             let (parked, thread) = end_thread_of_parked(&gate, &ended);
             time::sleep(Duration::from_millis(20));
@@ -198,7 +198,11 @@ fn waiting_for_a_thread_that_is_slow_to_stop_lingering_is_no_deadlock() {
             gate.close();
             parked.join().unwrap();
             assert_eq!(ended.recv(), None);
-        });
+            // A false report takes a while to write, and would come in place of this true one.
+            crate::support::park_for_ever();
+        };
+        let report = panic_message(|| serial_runtime().run(body));
+        assert_mentions(&report, &["deadlock", "runtime/support.rs"]);
     });
 }
 
