@@ -12,6 +12,7 @@ mod guards;
 pub(crate) mod hook;
 mod idle;
 pub(crate) mod last_calls;
+mod linger;
 mod locked;
 pub(crate) mod machine;
 mod mailbox;
