@@ -63,7 +63,7 @@ pub(crate) use idle::Idle;
 pub use machine::{Caller, caller, can_spin, proc_index, random};
 pub(crate) use mailbox::Mailbox;
 pub use park::{Wakeup, out_of_line, park};
-pub(crate) use park::{count_stranded_thread, parked_threads, yield_with};
+pub(crate) use park::{as_if_parked, count_stranded_thread, parked_threads, yield_with};
 pub use preempt::{
     any_requested, checkpoint, checkpoint_at, count_locks, switch_point, uninterrupted,
 };

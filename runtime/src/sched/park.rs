@@ -85,6 +85,13 @@ pub(crate) fn count_stranded_thread() {
     PARKED_THREADS.fetch_add(1 << 32 | 1, SeqCst);
 }
 
+/// Runs `wait` on a thread that will wake no goroutine, and so must hide no deadlock.
+pub(crate) fn as_if_parked(wait: impl FnOnce()) {
+    count_stranded_thread();
+    wait();
+    PARKED_THREADS.fetch_sub(1, SeqCst);
+}
+
 #[cold]
 #[inline(never)]
 fn park_thread(commit: impl FnOnce(Wakeup)) {

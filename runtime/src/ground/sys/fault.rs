@@ -68,21 +68,21 @@ impl SignalStack {
     const SIZE: usize = 64 << 10;
 
     pub(crate) fn install() -> io::Result<Self> {
-        let (bottom, memory) = match bottom_of_thread_stack() {
-            Some(bottom) => (bottom, None),
+        let ((bottom, size), memory) = match bottom_of_thread_stack() {
+            Some(room) => (room, None),
             None => {
                 let mut memory = Mapping::new(page_size() + Self::SIZE)?;
                 if !os::guard_markers_in_use() || memory.mark_guards(0..1).is_err() {
                     memory.protect_guard(0)?;
                 }
-                (memory.at(page_size()), Some(memory))
+                ((memory.at(page_size()), Self::SIZE), Some(memory))
             }
         };
         // SAFETY: all zeros is a valid `stack_t`, and the memory outlives its use (see `drop`).
         unsafe {
             let (mut stack, mut earlier): (libc::stack_t, libc::stack_t) = mem::zeroed();
             stack.ss_sp = bottom;
-            stack.ss_size = Self::SIZE;
+            stack.ss_size = size;
             check(libc::sigaltstack(&stack, &mut earlier))?;
             Ok(Self {
                 earlier,
@@ -97,7 +97,7 @@ impl SignalStack {
 /// already, and takes none of the mappings that Linux limits. Should the thread itself get that
 /// deep, the kernel puts a handler's frames below the thread's, as on any stack.
 #[cfg(target_os = "linux")]
-fn bottom_of_thread_stack() -> Option<*mut c_void> {
+fn bottom_of_thread_stack() -> Option<(*mut c_void, usize)> {
     let (mut bottom, mut size, mut guard) = (ptr::null_mut(), 0, 0);
     // SAFETY: the attributes are read only once they have been set, and then destroyed.
     unsafe {
@@ -109,12 +109,14 @@ fn bottom_of_thread_stack() -> Option<*mut c_void> {
         libc::pthread_attr_getguardsize(&attributes, &mut guard);
         libc::pthread_attr_destroy(&mut attributes);
     }
-    // Before version 2.27, glibc counts the guard as part of the stack.
-    (guard > 0 && size >= guard + 16 * SignalStack::SIZE).then(|| bottom.wrapping_byte_add(guard))
+    // Before version 2.27, glibc counts the guard as part of the stack. Later ones do not, and a
+    // gap for it would let a handler's frames land on the thread's.
+    (guard > 0 && size >= guard + 16 * SignalStack::SIZE)
+        .then_some((bottom, guard + SignalStack::SIZE))
 }
 
 #[cfg(not(target_os = "linux"))]
-fn bottom_of_thread_stack() -> Option<*mut c_void> {
+fn bottom_of_thread_stack() -> Option<(*mut c_void, usize)> {
     None
 }
 

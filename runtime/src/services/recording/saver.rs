@@ -6,12 +6,9 @@
 
 use std::fmt::Write as _;
 use std::io::{self, PipeReader, Read};
-use std::panic::Location;
 use std::sync::{Arc, Once, Weak};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
-
-use gopark_trace::WaitReason;
 
 use crate::ground::shim::Lock;
 use crate::ground::sys::ending::{self, Delay};
@@ -87,13 +84,7 @@ extern "C" fn save_at_exit() {
 }
 
 fn await_end(mut pipe: &PipeReader) {
-    // The thread wakes no goroutine. As one that is parked, it does not hide a deadlock.
-    let sleep = |wakeup: sched::Wakeup| {
-        let _ = pipe.read_exact(&mut [0]);
-        wakeup.wake();
-    };
-    // SAFETY: `sleep` neither panics nor parks, and no other thread gets the token.
-    unsafe { sched::park(WaitReason::Io, Location::caller(), sleep) };
+    sched::as_if_parked(|| _ = pipe.read_exact(&mut [0]));
 
     let runtimes: Vec<_> = RUNTIMES.lock().iter().filter_map(Weak::upgrade).collect();
     let writers = runtimes
