@@ -12,8 +12,14 @@ pub use child::{Outcome, example, in_child, in_child_with, isolated};
 use gopark_runtime::{GoroutineState, Handle, Runtime, RuntimeBuilder};
 pub use probes::{descriptor_count, mapping_count, resident_bytes, thread_count};
 
-/// Whatever takes this long has hung.
-pub const HANG: Duration = Duration::from_secs(90);
+/// Whatever takes this long has hung. A build for an emulator sets a longer time.
+pub const HANG: Duration = Duration::from_secs(match option_env!("GOPARK_TEST_HANG_SECONDS") {
+    None => 90,
+    Some(seconds) => match u64::from_str_radix(seconds, 10) {
+        Ok(seconds) => seconds,
+        Err(_) => panic!("GOPARK_TEST_HANG_SECONDS must be a whole number"),
+    },
+});
 
 /// Runs `f` on a thread of its own, and fails if it hangs.
 #[track_caller]

@@ -132,6 +132,10 @@ fn a_kept_address_stays_right_whether_the_goroutine_waits_or_is_moved() {
 }
 
 #[test]
+#[cfg_attr(
+    target_feature = "crt-static",
+    ignore = "a static program cannot load a library"
+)]
 fn a_library_that_is_loaded_at_run_time_is_guarded_too() {
     let path = CString::new(
         example("libplugin.so")
