@@ -35,12 +35,6 @@ unsafe extern "C" fn getaddrinfo(
     hints: *const addrinfo,
     found: *mut *mut addrinfo,
 ) -> c_int {
-    type Real = unsafe extern "C" fn(
-        *const c_char,
-        *const c_char,
-        *const addrinfo,
-        *mut *mut addrinfo,
-    ) -> c_int;
     // SAFETY: std always passes a name.
     let text = unsafe { CStr::from_ptr(name) }.to_string_lossy();
     if text.ends_with(".test") {
@@ -52,11 +46,80 @@ unsafe extern "C" fn getaddrinfo(
         }
         name = c"127.0.0.1".as_ptr();
     }
+    // SAFETY: the arguments are the caller's, or another name.
+    unsafe { real_getaddrinfo(name, service, hints, found) }
+}
+
+#[cfg(not(target_feature = "crt-static"))]
+unsafe fn real_getaddrinfo(
+    name: *const c_char,
+    service: *const c_char,
+    hints: *const addrinfo,
+    found: *mut *mut addrinfo,
+) -> c_int {
+    type Real = unsafe extern "C" fn(
+        *const c_char,
+        *const c_char,
+        *const addrinfo,
+        *mut *mut addrinfo,
+    ) -> c_int;
     // SAFETY: the C library's function has this signature, and gets valid arguments.
     unsafe {
         let real: Real = std::mem::transmute(libc::dlsym(libc::RTLD_NEXT, c"getaddrinfo".as_ptr()));
         real(name, service, hints, found)
     }
+}
+
+/// The mock leaves a static program no other `getaddrinfo`, so this asks the C library's resolver
+/// through its older function, for one IPv4 address.
+#[cfg(target_feature = "crt-static")]
+unsafe fn real_getaddrinfo(
+    name: *const c_char,
+    _service: *const c_char,
+    _hints: *const addrinfo,
+    found: *mut *mut addrinfo,
+) -> c_int {
+    use libc::{hostent, sockaddr_in};
+
+    unsafe extern "C" {
+        fn gethostbyname_r(
+            name: *const c_char,
+            host: *mut hostent,
+            buffer: *mut c_char,
+            length: usize,
+            result: *mut *mut hostent,
+            error: *mut c_int,
+        ) -> c_int;
+    }
+
+    #[repr(C)]
+    struct Answer(addrinfo, sockaddr_in);
+
+    #[unsafe(no_mangle)]
+    unsafe extern "C" fn freeaddrinfo(answer: *mut addrinfo) {
+        // SAFETY: every answer in this program is the box below.
+        drop(unsafe { Box::from_raw(answer.cast::<Answer>()) });
+    }
+
+    // SAFETY: all zeros is valid for these C types, and a host that was found has an address.
+    unsafe {
+        let (mut host, mut result, mut error) = std::mem::zeroed();
+        let mut buffer = [0; 1024];
+        let (start, length) = (buffer.as_mut_ptr(), buffer.len());
+        gethostbyname_r(name, &mut host, start, length, &mut result, &mut error);
+        if result.is_null() {
+            return libc::EAI_NONAME;
+        }
+        let answer = Box::into_raw(Box::<Answer>::new(std::mem::zeroed()));
+        let Answer(info, address) = &mut *answer;
+        address.sin_family = libc::AF_INET as _;
+        address.sin_addr = (*host.h_addr_list).cast::<libc::in_addr>().read_unaligned();
+        info.ai_family = libc::AF_INET;
+        info.ai_addr = std::ptr::from_mut(address).cast();
+        info.ai_addrlen = size_of::<sockaddr_in>() as _;
+        *found = answer.cast();
+    }
+    0
 }
 
 fn answer() {

@@ -209,6 +209,16 @@ fn a_runtime_whose_goroutines_ended_leaves_nothing_behind() {
         let statm = std::fs::read_to_string("/proc/self/statm").unwrap();
         statm.split(' ').next().unwrap().parse().unwrap()
     }
+    /// musl maps each group of small allocations, and those of the kept handles stay. So there only
+    /// mappings with no reserve count, as all of the runtime's are.
+    fn mappings_of_ours() -> usize {
+        if !cfg!(target_env = "musl") {
+            return mapping_count();
+        }
+        let details = std::fs::read_to_string("/proc/self/smaps").unwrap();
+        let flags = details.lines().filter(|line| line.starts_with("VmFlags:"));
+        flags.filter(|flags| flags.contains(" nr")).count()
+    }
     // The C library keeps arenas and thread stacks for reuse unless it is told not to.
     let tunables = [(
         "GLIBC_TUNABLES",
@@ -217,14 +227,14 @@ fn a_runtime_whose_goroutines_ended_leaves_nothing_behind() {
     gopark_testkit::in_child_with(&tunables, || {
         let descriptors = descriptor_count();
         cycle();
-        let (mappings, pages) = (mapping_count(), address_space());
+        let (mappings, pages) = (mappings_of_ours(), address_space());
         (0..10).for_each(|_| cycle());
         wait_until(|| thread_count() == 1);
         assert_eq!(descriptor_count(), descriptors);
         assert!(
-            mapping_count() <= mappings,
+            mappings_of_ours() <= mappings,
             "{mappings} mappings became {}",
-            mapping_count()
+            mappings_of_ours()
         );
         // Less than one slab, for the heap to have moved in.
         assert!(
