@@ -101,9 +101,16 @@ pub fn keep_across_parks(address: fn() -> usize) {
                 }
             });
         }
+        let kept = black_box(address());
         while !is_proven() {
-            gopark::time::sleep(Duration::from_millis(2));
-            std::thread::sleep(Duration::from_millis(60));
+            // It runs next on our thread, and blocks that for however long the monitor takes.
+            s.spawn(|| {
+                while !is_proven() {
+                    std::thread::sleep(Duration::from_millis(10));
+                }
+            });
+            gopark::time::sleep(Duration::from_millis(30));
+            assert_eq!(black_box(kept), address());
         }
     });
 }

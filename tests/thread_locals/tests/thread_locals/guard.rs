@@ -19,7 +19,11 @@ use gopark_thread_locals::{
     check_labels, compute, crowd, keep_across_parks, keep_errno, label, this_thread,
 };
 
-const COUNT: u32 = if cfg!(debug_assertions) { 500 } else { 20_000 };
+/// Fewer where each takes far longer. A crowd still goes on until goroutines have been moved.
+fn count() -> u32 {
+    let is_slow = cfg!(debug_assertions) || std::env::var_os("GOPARK_TEST_EMULATED").is_some();
+    if is_slow { 500 } else { 20_000 }
+}
 
 fn on_2_and_8_procs(f: fn()) {
     run(2, f);
@@ -48,29 +52,35 @@ fn address() -> usize {
 
 #[test]
 fn random_numbers_are_not_repeated() {
-    on_2_and_8_procs(|| crowd(COUNT, |_, _| rand::random::<u128>(), all_differ));
+    on_2_and_8_procs(|| crowd(count(), |_, _| rand::random::<u128>(), all_differ));
 }
 
 #[test]
 fn a_librarys_scratch_buffer_is_not_shared() {
-    on_2_and_8_procs(|| crowd(COUNT, label::<1>, check_labels));
+    on_2_and_8_procs(|| crowd(count(), label::<1>, check_labels));
 }
 
 #[test]
 fn an_inlined_use_finds_its_own_threads_variable() {
-    on_2_and_8_procs(|| crowd(COUNT / 4, |_, _| use_thread_local(), drop));
+    on_2_and_8_procs(|| crowd(count() / 4, |_, _| use_thread_local(), drop));
 }
 
 #[test]
 fn hash_maps_get_seeds_of_their_own() {
-    on_2_and_8_procs(|| crowd(COUNT / 4, |_, _| RandomState::new().hash_one(0), all_differ));
+    on_2_and_8_procs(|| {
+        crowd(
+            count() / 4,
+            |_, _| RandomState::new().hash_one(0),
+            all_differ,
+        )
+    });
 }
 
 #[test]
 fn std_knows_the_current_thread() {
     on_2_and_8_procs(|| {
         let both = |_, _| (this_thread(), std::thread::current().id());
-        crowd(COUNT / 4, both, |pairs| {
+        crowd(count() / 4, both, |pairs| {
             let names = HashMap::<_, _>::from_iter(pairs.iter().copied());
             assert!(pairs.iter().all(|(thread, id)| names[thread] == *id));
         });
@@ -90,7 +100,7 @@ fn errno_is_that_of_the_last_call() {
             };
             (io::Error::last_os_error().raw_os_error(), expected.1)
         };
-        crowd(COUNT / 4, fail, |results| {
+        crowd(count() / 4, fail, |results| {
             assert!(results.iter().all(|&(got, expected)| got == Some(expected)));
         });
     });
@@ -107,7 +117,7 @@ fn futures_use_thread_locals_between_awaits() {
                 }
             });
         };
-        crowd(COUNT / 10, task, drop);
+        crowd(count() / 10, task, drop);
     });
 }
 
@@ -119,7 +129,7 @@ fn our_loops_call_closures_that_use_thread_locals() {
             go!([numbers] move || ((0..4).for_each(|n| numbers.send(n)), numbers.close()));
             numbers.iter().for_each(|_| use_thread_local());
         };
-        crowd(COUNT / 20, drain, drop);
+        crowd(count() / 20, drain, drop);
     });
 }
 
