@@ -1,5 +1,5 @@
 use std::io::{self, ErrorKind, Read, Write};
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::{AsFd, AsRawFd, FromRawFd, RawFd};
 use std::sync::Arc;
 use std::thread;
 
@@ -53,6 +53,22 @@ fn every_call_after_close_says_so() {
     });
 }
 
+/// Gives a socket a number that is free, but for the instants in which the monitor reads `/proc`.
+fn renumber<S: AsRawFd + FromRawFd>(socket: S, number: RawFd) -> S {
+    loop {
+        // SAFETY: the descriptor is open, and nothing else owns its copy.
+        let copy = unsafe {
+            let copy = libc::fcntl(socket.as_raw_fd(), libc::F_DUPFD_CLOEXEC, number);
+            assert!(copy >= 0, "{}", io::Error::last_os_error());
+            S::from_raw_fd(copy)
+        };
+        if copy.as_raw_fd() == number {
+            return copy;
+        }
+        thread::yield_now();
+    }
+}
+
 #[test]
 fn a_woken_call_never_touches_the_descriptor_that_reuses_its_number() {
     isolated(|| {
@@ -62,10 +78,10 @@ fn a_woken_call_never_touches_the_descriptor_that_reuses_its_number() {
             let reader = go!([old] move || read_byte(&*old));
             let writer = go!([old] move || (&*old).write_all(&vec![0; FLOOD]));
             wait_parked(2);
+            let (new, mut new_peer) = std::os::unix::net::UnixStream::pair().unwrap();
             old.close().unwrap();
 
-            let (new, mut new_peer) = std::os::unix::net::UnixStream::pair().unwrap();
-            assert_eq!(new.as_raw_fd(), number);
+            let new = renumber(new, number);
             write_byte(&new_peer, 7);
             assert_closed(reader.join().unwrap());
             assert_closed(writer.join().unwrap());
