@@ -99,10 +99,16 @@ pub fn keep_across_parks(address: fn() -> usize) {
                 }
             });
         }
-        // Where the kernel tells no states, a thread has to be blocked for longer to be given up.
-        for millis in [60, 200].into_iter().cycle().take_while(|_| !is_proven()) {
-            gopark::time::sleep(Duration::from_millis(2));
-            std::thread::sleep(Duration::from_millis(millis));
+        let kept = black_box(address());
+        while !is_proven() {
+            // It runs next on our thread, and blocks that for however long the monitor takes.
+            s.spawn(|| {
+                while !is_proven() {
+                    std::thread::sleep(Duration::from_millis(10));
+                }
+            });
+            gopark::time::sleep(Duration::from_millis(30));
+            assert_eq!(black_box(kept), address());
         }
     });
 }
