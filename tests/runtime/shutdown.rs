@@ -292,7 +292,10 @@ fn a_scope_whose_member_never_ran_does_not_return_normally() {
                         s.spawn(|| ());
                         let runtime = gopark::Handle::current();
                         while runtime.stats().goroutines > 1 {}
-                        while runtime.stats().idle_procs == 0 {}
+                        // On a slow machine the member's thread may lose its P before it is done.
+                        let is_done =
+                            |now: gopark::Stats| now.idle_procs == 1 && now.detached_threads == 1;
+                        while !is_done(runtime.stats()) {}
                     })
                 });
                 verdict.send(message).unwrap();
