@@ -25,11 +25,24 @@ unsafe extern "C" fn pthread_create(a: Pointer, b: Pointer, c: Pointer, d: Point
         return libc::EAGAIN;
     }
     // SAFETY: the C library's function has this signature, and gets our caller's arguments.
-    unsafe {
-        let real: unsafe extern "C" fn(Pointer, Pointer, Pointer, Pointer) -> c_int =
-            std::mem::transmute(libc::dlsym(libc::RTLD_NEXT, c"pthread_create".as_ptr()));
-        real(a, b, c, d)
+    unsafe { real_pthread_create()(a, b, c, d) }
+}
+
+type Create = unsafe extern "C" fn(Pointer, Pointer, Pointer, Pointer) -> c_int;
+
+#[cfg(not(target_feature = "crt-static"))]
+fn real_pthread_create() -> Create {
+    // SAFETY: the symbol exists, and is such a function.
+    unsafe { std::mem::transmute(libc::dlsym(libc::RTLD_NEXT, c"pthread_create".as_ptr())) }
+}
+
+/// A static program has no `dlsym`, but the function has a second name.
+#[cfg(target_feature = "crt-static")]
+fn real_pthread_create() -> Create {
+    unsafe extern "C" {
+        fn __pthread_create(a: Pointer, b: Pointer, c: Pointer, d: Pointer) -> c_int;
     }
+    __pthread_create
 }
 
 /// Runs `f` while no thread can be started, and checks that it tried to start one.
