@@ -7,7 +7,7 @@ use std::thread;
 use std::time::Duration;
 
 use gopark::{Chan, go, time, yield_now};
-use gopark_testkit::{in_child, isolated, run, runtime, wait_parked, wait_until, watchdog};
+use gopark_testkit::{in_child, isolated, run, runtime, wait_parked, watchdog};
 
 use crate::support::*;
 
@@ -235,7 +235,7 @@ fn going_idle_touches_no_memory_of_parked_goroutines() {
             };
             // A goroutine's record has 192 bytes. Each is looked at until its stack has been
             // trimmed. From then on none is, even in a time that spans a pass of the trimmer.
-            wait_until(|| {
+            gopark_testkit::wait_until(|| {
                 (0..20).for_each(idle);
                 touched_bytes() < PARKED * 96
             });
