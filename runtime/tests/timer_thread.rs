@@ -22,6 +22,8 @@ type Pointer = *mut c_void;
 unsafe extern "C" fn pthread_create(a: Pointer, b: Pointer, c: Pointer, d: Pointer) -> c_int {
     let take = |left: u32| left.checked_sub(1);
     if FAILURES.fetch_update(SeqCst, SeqCst, take).is_ok() {
+        // Long enough for the monitor to make a round meanwhile.
+        std::thread::sleep(Duration::from_millis(2));
         return libc::EAGAIN;
     }
     // SAFETY: the C library's function has this signature, and gets our caller's arguments.

@@ -74,7 +74,7 @@ pub(super) enum Holding {
 
 /// What an idle P must not be left without a driver for.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Watch {
+pub(crate) enum Watch {
     Everything,
     NearTimers,
 }

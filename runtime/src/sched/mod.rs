@@ -49,7 +49,6 @@ use crate::ground::sys::process;
 use affinity::Awaited;
 use goroutine::Runnable;
 use hook::Observer;
-use idle::Watch;
 use locked::Refused;
 use netpoll::Poller;
 use note::Note;
@@ -59,7 +58,7 @@ use template::Template;
 use threads::Threads;
 
 pub use guards::start_thread;
-pub(crate) use idle::Idle;
+pub(crate) use idle::{Idle, Watch};
 pub use machine::{Caller, caller, can_spin, proc_index, random};
 pub(crate) use mailbox::Mailbox;
 pub use park::{Wakeup, out_of_line, park};
@@ -310,15 +309,18 @@ impl Scheduler {
 
     fn recheck_for(&self, watch: Watch) {
         shim::fence(SeqCst);
-        let has_events = || match (watch, self.next_timer()) {
-            (Watch::Everything, timer) => timer != Nanos::NEVER || self.poller.is_active(),
-            (Watch::NearTimers, timer) => self.is_near(timer),
-        };
-        if self.idle.needs_waking()
-            && (self.has_queued_work() || (!self.idle.has_driver() && has_events()))
-        {
+        if self.idle.needs_waking() && (self.has_queued_work() || self.lacks_driver(watch)) {
             self.wake_proc(Idle::wake_one);
         }
+    }
+
+    /// Whether there is something to watch, and no sleeping thread that does.
+    pub(crate) fn lacks_driver(&self, watch: Watch) -> bool {
+        !self.idle.has_driver()
+            && match (watch, self.next_timer()) {
+                (Watch::Everything, timer) => timer != Nanos::NEVER || self.poller.is_active(),
+                (Watch::NearTimers, timer) => self.is_near(timer),
+            }
     }
 
     /// `recheck` for a P that has been let go of. If it had work, it gets a thread at once.

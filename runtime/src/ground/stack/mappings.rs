@@ -103,14 +103,12 @@ fn current_budget() -> Guard<'static, Budget> {
     if shim::IS_MODEL || !budget.is_count_due() {
         return budget;
     }
-    let (start, used_before) = (Instant::now(), budget.used());
-    budget.count_at_use = budget.count_at_use.max(4 * used_before);
-    budget.new_slabs = 0;
-    budget.count_not_before = start + Duration::from_secs(1);
-    drop(budget);
+    // Under the lock: a guard that the count missed would pass for room that the process lacks.
+    let start = Instant::now();
     let total = memory::mapping_count().unwrap_or(0);
-    let mut budget = BUDGET.lock();
-    let others = total.saturating_sub(used_before.max(budget.used()));
+    let others = total.saturating_sub(budget.used());
+    budget.count_at_use = budget.count_at_use.max(4 * budget.used());
+    budget.new_slabs = 0;
     budget.available = budget.limit.saturating_sub(others);
     budget.count_not_before = start + start.elapsed() * SHARE;
     budget.changed();

@@ -20,7 +20,7 @@ use std::{io, thread};
 use crate::ground::clock::Nanos;
 use crate::ground::shim::Lock;
 use crate::ground::sys;
-use crate::sched::{Scheduler, on_clean_thread, start_thread};
+use crate::sched::{Scheduler, Watch, on_clean_thread, start_thread};
 use crate::services::locks::Tracking;
 use reports::Reports;
 use shutdown::Progress;
@@ -82,13 +82,15 @@ fn watch<'a>(
         let now = Nanos::real_now();
         scheduler.set_coarse_now(now);
         let mut next_round = retaker.round(scheduler, now);
-        if scheduler.idle.let_monitor_sleep(activations) && !scheduler.has_runnable() {
+        if scheduler.idle.let_monitor_sleep(activations)
+            && !scheduler.has_runnable()
+            && !scheduler.lacks_driver(Watch::Everything)
+        {
             next_round = detector.round(scheduler, now, activations);
         } else {
             let before = std::mem::replace(&mut activations, scheduler.idle.counts().activations);
-            // In case a stint was not as brief as expected, or a thread could not be started. A
-            // failed start counts as an activation.
-            if activations == before || scheduler.idle.working() == 0 {
+            // In case a stint was not as brief as expected, or a thread could not be started.
+            if activations == before {
                 scheduler.recheck();
             }
         }
