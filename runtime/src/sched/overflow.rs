@@ -27,7 +27,7 @@ fn examine(address: usize) {
             let _ = writeln!(
                 RawStderr,
                 "\ngopark: stack overflow: {} has overflowed its {size} stack.\n\
-                 Runnable stacks do not grow. Look for endless recursion or a large value on the \
+                 Goroutine stacks do not grow. Look for endless recursion or a large value on the \
                  stack, or ask for more with goroutine::Builder::stack_size or \
                  Runtime::builder().stack_size.",
                 record.describe()
