@@ -51,6 +51,9 @@ fn a_signal_that_only_the_parent_subscribed_to_kills_the_child_from_its_first_mo
 #[test]
 fn sigquit_ends_the_child_of_a_process_that_dumps_on_it() {
     isolated(|| {
+        // A shell starts its background jobs with the signal ignored.
+        // SAFETY: the default action runs no code of ours.
+        unsafe { libc::signal(libc::SIGQUIT, libc::SIG_DFL) };
         let _runtime = build(Runtime::builder().dump_on_sigquit(true));
         let status = Fork::start(|| kill_self(libc::SIGQUIT)).wait();
         assert_eq!(status.signal(), Some(libc::SIGQUIT));

@@ -56,7 +56,8 @@ fn a_million_timers_that_nobody_can_hear_take_no_memory() {
     }
     isolated(|| {
         // Under two bytes a timer.
-        assert!(run(2, || growth(1_000_000)) < 2 << 20);
+        let grown = run(2, || growth(1_000_000));
+        assert!(grown < 2 << 20, "{grown} bytes");
         assert!(watchdog(|| growth(100_000)) < 1 << 20);
     });
 }
