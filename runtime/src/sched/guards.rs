@@ -108,7 +108,7 @@ pub(super) fn await_room(error: &io::Error) {
     thread::sleep(Duration::from_millis(1));
 }
 
-/// `builder.spawn(body)`, for a thread that runs no goroutines: see [`prepare_thread`].
+/// `builder.spawn(body)`, for a thread that runs no goroutines, once there is room for its mappings.
 pub fn start_thread<T: Send + 'static>(
     builder: std::thread::Builder,
     body: impl FnOnce() -> T + Send + 'static,
